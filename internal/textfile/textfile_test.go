@@ -1,0 +1,35 @@
+package textfile
+
+import (
+	"errors"
+	"strings"
+	"testing"
+)
+
+func TestDecode(t *testing.T) {
+	for name, in := range map[string]string{
+		"plain":           "a\nb",
+		"CRLF":            "a\r\nb",
+		"CR":              "a\rb",
+		"BOM":             "\xef\xbb\xbfa\nb",
+		"BOM inside":      "a\n\xef\xbb\xbfb",
+		"UTF-16LE":        "\xff\xfea\x00\r\x00\n\x00b\x00",
+		"UTF-16BE":        "\xfe\xff\x00a\x00\n\x00b",
+		"UTF-16LE no BOM": "a\x00\n\x00b\x00",
+		"UTF-16BE no BOM": "\x00a\x00\n\x00b",
+		"UTF-32LE":        "\xff\xfe\x00\x00a\x00\x00\x00\n\x00\x00\x00b\x00\x00\x00",
+	} {
+		if got, err := Decode([]byte(in)); err != nil || string(got) != "a\nb" {
+			t.Errorf("%s: got %q, %v", name, got, err)
+		}
+	}
+}
+
+func TestReadAllLimit(t *testing.T) {
+	if got, err := ReadAll(strings.NewReader("abc"), 3); err != nil || string(got) != "abc" {
+		t.Errorf("at the limit: got %q, %v", got, err)
+	}
+	if _, err := ReadAll(strings.NewReader("abcd"), 3); !errors.Is(err, ErrTooLarge) {
+		t.Errorf("past the limit: got %v", err)
+	}
+}
