@@ -1,0 +1,87 @@
+package certfile
+
+const (
+	tagInteger     = 0x02
+	tagBitString   = 0x03
+	tagOctetString = 0x04
+	tagOID         = 0x06
+	tagSequence    = 0x30
+	tagContext0    = 0xa0
+
+	constructed = 0x20
+	maxDepth    = 24
+	maxChildren = maxItems + 1
+)
+
+// An element is one ASN.1 value. They are split here because Java and Windows write PKCS#7
+// with the indefinite lengths of BER, which encoding/asn1 and cryptobyte refuse.
+type element struct {
+	tag       byte
+	body, raw []byte
+}
+
+// split takes the first element off data.
+func split(data []byte) (e element, rest []byte, ok bool) {
+	return splitAt(data, 0)
+}
+
+func splitAt(data []byte, depth int) (e element, rest []byte, ok bool) {
+	if len(data) < 2 || data[0]&0x1f == 0x1f || depth > maxDepth {
+		return element{}, nil, false
+	}
+	start, size := 2, uint64(data[1])
+	if size == 0x80 {
+		return splitIndefinite(data, depth)
+	}
+	if size > 0x80 {
+		start += int(size - 0x80)
+		if size > 0x84 || start > len(data) {
+			return element{}, nil, false
+		}
+		size = 0
+		for _, b := range data[2:start] {
+			size = size<<8 | uint64(b)
+		}
+	}
+	if size > uint64(len(data)-start) {
+		return element{}, nil, false
+	}
+	end := start + int(size)
+	return element{data[0], data[start:end], data[:end]}, data[end:], true
+}
+
+func splitIndefinite(data []byte, depth int) (e element, rest []byte, ok bool) {
+	for rest, ok = data[2:], data[0]&constructed != 0; ok; _, rest, ok = splitAt(rest, depth+1) {
+		if len(rest) >= 2 && rest[0] == 0 && rest[1] == 0 {
+			end := len(data) - len(rest)
+			return element{data[0], data[2:end], data[:end+2]}, rest[2:], true
+		}
+	}
+	return element{}, nil, false
+}
+
+// children returns the elements that make up e's body, or nil if it is not made of elements.
+func (e element) children() []element {
+	var all []element
+	for rest := e.body; len(rest) > 0; {
+		child, after, ok := split(rest)
+		if !ok || len(all) == maxChildren {
+			return nil
+		}
+		all, rest = append(all, child), after
+	}
+	return all
+}
+
+// startsWith reports whether the first elements have the given tags.
+func startsWith(elements []element, tags ...byte) bool {
+	if len(elements) < len(tags) {
+		return false
+	}
+	for i, tag := range tags {
+		if elements[i].tag != tag {
+			return false
+		}
+	}
+	return true
+}

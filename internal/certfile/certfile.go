@@ -1,0 +1,197 @@
+// Package certfile reads certificates and private keys in the forms people have them:
+// PEM however it was saved, DER, PKCS#7 and PKCS#12. The content decides the form, never the name.
+//
+// Nothing is dropped in silence, and no error quotes a key or a password. The package orders
+// certificates; whether to trust them is the caller's question.
+package certfile
+
+import (
+	"bytes"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/ctstaple/ctstaple/internal/textfile"
+)
+
+// MaxSize is the size of the largest file that is read, in bytes.
+const MaxSize = 16 << 20
+
+// maxItems bounds the certificates, keys and faults of one file.
+const maxItems = 10_000
+
+var (
+	// ErrPasswordNeeded reports an encrypted file or key when Options.Password is nil.
+	ErrPasswordNeeded = errors.New("a password is needed")
+	// ErrWrongPassword reports a password that does not decrypt the file or key.
+	ErrWrongPassword = errors.New("wrong password")
+	// ErrNoKey reports a file with no private key in it.
+	ErrNoKey = errors.New("no private key")
+)
+
+// Options says where standard input and passwords come from. The zero value is usable.
+type Options struct {
+	// Stdin is read for the path "-".
+	Stdin io.Reader
+	// Password is called at most once a file, and only when something has to be decrypted.
+	Password func() ([]byte, error)
+	// Skip names certificates that Chain ignores.
+	Skip func(*x509.Certificate) bool
+}
+
+// A File is the contents of one file. Its methods may be called concurrently.
+type File struct {
+	name     string
+	skip     func(*x509.Certificate) bool
+	password func() ([]byte, error)
+
+	certs      []*x509.Certificate
+	seen       map[string]bool // by DER
+	distrusted map[string]bool // by DER
+	keys       []storedKey
+	faults     []error  // parts that could not be read
+	others     []string // what else is there, for telling the user what the file is instead
+}
+
+// Read reads the file at path, or Options.Stdin if path is "-".
+func Read(path string, opts Options) (*File, error) {
+	if path == "-" {
+		if opts.Stdin == nil {
+			return nil, errors.New("standard input cannot be used here: name a file")
+		}
+		data, err := textfile.ReadAll(opts.Stdin, MaxSize)
+		if err != nil {
+			return nil, fmt.Errorf("standard input: %w", err)
+		}
+		return Parse("standard input", data, opts)
+	}
+	if info, err := os.Stat(path); err == nil && info.IsDir() {
+		return nil, fmt.Errorf("%s: is a folder: name a file in it", path)
+	}
+	data, err := textfile.ReadFile(path, MaxSize)
+	if err != nil {
+		return nil, err
+	}
+	return Parse(path, data, opts)
+}
+
+// Parse reads data, which errors will call name. It fails if there is neither a certificate nor a key.
+// Damage beside readable parts is reported by the methods, as only they know how much it matters.
+func Parse(name string, data []byte, opts Options) (*File, error) {
+	f := &File{
+		name:       name,
+		skip:       opts.Skip,
+		password:   func() ([]byte, error) { return nil, ErrPasswordNeeded },
+		seen:       map[string]bool{},
+		distrusted: map[string]bool{},
+	}
+	if opts.Password != nil {
+		f.password = sync.OnceValues(opts.Password)
+	}
+	switch {
+	case len(data) > MaxSize:
+		return nil, f.errorf("%w: the limit is %d bytes", textfile.ErrTooLarge, MaxSize)
+	case looksBinary(data):
+		f.addBinary(bytes.Clone(data))
+	default:
+		f.addText(data)
+	}
+	switch {
+	case f.full():
+		return nil, f.errorf("%w: the limit is %d certificates, keys and damaged blocks", textfile.ErrTooLarge, maxItems)
+	case len(f.certs) > 0 || len(f.keys) > 0:
+		return f, nil
+	case len(f.faults) > 0:
+		return nil, f.faults[0]
+	}
+	return nil, f.errorf("no certificate or private key%s", f.instead())
+}
+
+// Certificates returns the certificates in file order, without duplicates.
+// It fails if there are none, or if any part of the file is damaged.
+func (f *File) Certificates() ([]*x509.Certificate, error) {
+	if len(f.faults) > 0 {
+		return nil, f.faults[0]
+	}
+	if len(f.certs) == 0 {
+		return nil, f.errorf("no certificate%s", f.instead())
+	}
+	return slices.Clone(f.certs), nil
+}
+
+// Roots returns the certificates as trust anchors, with a warning for each one left out
+// because it is unreadable or marked as not for TLS. It fails if none remains.
+func (f *File) Roots() (roots []*x509.Certificate, warnings []error, err error) {
+	warnings = slices.Clone(f.faults)
+	for _, c := range f.certs {
+		if f.distrusted[string(c.Raw)] {
+			warnings = append(warnings, f.errorf("%s is marked as not trusted for TLS", describe(c)))
+			continue
+		}
+		roots = append(roots, c)
+	}
+	switch {
+	case len(roots) > 0:
+		return roots, warnings, nil
+	case len(warnings) > 0:
+		return nil, nil, fmt.Errorf("no usable root: %w", warnings[0])
+	}
+	return nil, nil, f.errorf("no certificate%s", f.instead())
+}
+
+// EncodeChain returns the certificates as PEM.
+func EncodeChain(ders [][]byte) []byte {
+	var out []byte
+	for _, der := range ders {
+		out = append(out, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})...)
+	}
+	return out
+}
+
+func (f *File) errorf(format string, args ...any) error {
+	return fmt.Errorf("%s: %w", f.name, fmt.Errorf(format, args...))
+}
+
+func (f *File) fault(format string, args ...any) {
+	f.faults = append(f.faults, f.errorf(format, args...))
+}
+
+func (f *File) full() bool {
+	return len(f.certs)+len(f.keys)+len(f.faults) > maxItems
+}
+
+func (f *File) addCertificate(c *x509.Certificate) {
+	if !f.seen[string(c.Raw)] {
+		f.seen[string(c.Raw)] = true
+		f.certs = append(f.certs, c)
+	}
+}
+
+// note records something that is neither a certificate nor a key. A few are enough for a message.
+func (f *File) note(what string) {
+	if len(f.others) < 4 && !slices.Contains(f.others, what) {
+		f.others = append(f.others, what)
+	}
+}
+
+// instead ends a message about something missing with what the file does hold.
+func (f *File) instead() string {
+	var found []string
+	if len(f.certs) > 0 {
+		found = append(found, "certificates")
+	}
+	if len(f.keys) > 0 {
+		found = append(found, "a private key")
+	}
+	found = append(found, f.others...)
+	if len(found) == 0 {
+		return ""
+	}
+	return ": found only " + strings.Join(found, " and ")
+}

@@ -1,0 +1,113 @@
+package certfile
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/rsa"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+)
+
+// A storedKey is opened only on demand, so that reading a chain never asks for a password.
+type storedKey struct {
+	where     string
+	encrypted bool
+	open      func() (crypto.PrivateKey, error)
+}
+
+// Key returns the file's private key for leaf, which may come from another file.
+func (f *File) Key(leaf *x509.Certificate) (crypto.Signer, error) {
+	var failure error
+	var other crypto.Signer
+	for _, encrypted := range []bool{false, true} {
+		for _, k := range f.keys {
+			if k.encrypted != encrypted {
+				continue
+			}
+			signer, err := k.signer()
+			switch {
+			case err == nil && sameKey(signer.Public(), leaf.PublicKey):
+				return signer, nil
+			case err == nil:
+				other = signer
+			case failure == nil:
+				failure = f.errorf("%s: %w", k.where, err)
+			}
+		}
+	}
+	switch {
+	case failure != nil:
+		return nil, failure
+	case len(f.faults) > 0:
+		return nil, f.faults[0]
+	case other == nil:
+		return nil, f.errorf("%w%s", ErrNoKey, f.instead())
+	}
+	return nil, f.errorf("the private key (%s) does not match the certificate %s, which is for another key (%s)",
+		keyKind(other.Public()), describe(leaf), keyKind(leaf.PublicKey))
+}
+
+func (k storedKey) signer() (crypto.Signer, error) {
+	key, err := k.open()
+	if err != nil {
+		return nil, err
+	}
+	signer, ok := key.(crypto.Signer)
+	if !ok {
+		return nil, errors.New("this kind of key cannot sign")
+	}
+	return signer, nil
+}
+
+func (f *File) pemKey(where string, block *pem.Block) storedKey {
+	switch {
+	case block.Type == "OPENSSH PRIVATE KEY":
+		return storedKey{where, false, func() (crypto.PrivateKey, error) {
+			return nil, errors.New("this is an SSH key, not a certificate's")
+		}}
+	case len(block.Headers) > 0:
+		return storedKey{where, true, func() (crypto.PrivateKey, error) { return f.decryptLegacy(block) }}
+	}
+	return f.derKey(where, block.Bytes)
+}
+
+func (f *File) derKey(where string, der []byte) storedKey {
+	if e, _, ok := split(der); ok && startsWith(e.children(), tagSequence, tagOctetString) {
+		return storedKey{where, true, func() (crypto.PrivateKey, error) { return f.decryptPKCS8(e) }}
+	}
+	return storedKey{where, false, func() (crypto.PrivateKey, error) { return parseKey(der) }}
+}
+
+// parseKey drops the parsers' errors, which may quote what they were reading.
+func parseKey(der []byte) (crypto.PrivateKey, error) {
+	if key, err := x509.ParsePKCS8PrivateKey(der); err == nil {
+		return key, nil
+	}
+	if key, err := x509.ParsePKCS1PrivateKey(der); err == nil {
+		return key, nil
+	}
+	if key, err := x509.ParseECPrivateKey(der); err == nil {
+		return key, nil
+	}
+	return nil, errors.New("the key is damaged, or is not RSA, ECDSA on a named NIST curve or Ed25519")
+}
+
+func sameKey(a, b crypto.PublicKey) bool {
+	key, ok := a.(interface{ Equal(crypto.PublicKey) bool })
+	return ok && key.Equal(b)
+}
+
+func keyKind(key crypto.PublicKey) string {
+	switch key := key.(type) {
+	case *rsa.PublicKey:
+		return fmt.Sprintf("RSA %d", key.N.BitLen())
+	case *ecdsa.PublicKey:
+		return "ECDSA " + key.Params().Name
+	case ed25519.PublicKey:
+		return "Ed25519"
+	}
+	return "unknown type"
+}
