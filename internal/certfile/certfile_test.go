@@ -158,6 +158,19 @@ func TestDamageIsNamed(t *testing.T) {
 	}
 }
 
+func TestChangedByteNeverHidesACertificate(t *testing.T) {
+	c, _ := clean()
+	for i := range c[1].Raw {
+		for _, b := range []byte{0, tagInteger, tagBitString, tagOctetString, tagOID, tagSequence, 0x80} {
+			der := bytes.Clone(c[1].Raw)
+			der[i] = b
+			if certs, err := must(Parse("in", slices.Concat(c[0].Raw, der), Options{})).Certificates(); err == nil && len(certs) != 2 {
+				t.Errorf("with byte %d set to %#x the certificate was dropped in silence", i, b)
+			}
+		}
+	}
+}
+
 func TestWrongKindOfFile(t *testing.T) {
 	ca := issue("CA", true, nil, nil)
 	csr := must(x509.CreateCertificateRequest(rand.Reader, &x509.CertificateRequest{}, ca.key))

@@ -55,9 +55,9 @@ func (f *File) addObject(where string, der []byte) {
 		f.addPKCS7(where, parts)
 	case startsWith(parts, tagInteger, tagSequence) && bytes.Equal(parts[0].body, []byte{3}):
 		f.addPKCS12(e)
-	case startsWith(parts, tagSequence, tagBitString), len(parts) == 2 && startsWith(parts, tagInteger, tagInteger):
+	case len(parts) == 2 && (startsWith(parts, tagSequence, tagBitString) || startsWith(parts, tagInteger, tagInteger)):
 		f.note(aPublicKey)
-	case startsWith(parts, tagInteger), startsWith(parts, tagSequence, tagOctetString):
+	case startsWith(parts, tagInteger) && len(parts[0].body) == 1, len(parts) == 2 && startsWith(parts, tagSequence, tagOctetString):
 		f.keys = append(f.keys, f.derKey(where, der))
 	default:
 		f.addSigned(where, der)
