@@ -1,0 +1,177 @@
+package crl
+
+import (
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
+
+// A Revocation says which certificate of a chain is revoked, and by which list.
+type Revocation struct {
+	Index int // in the chain; 0 is the leaf
+	List  *List
+}
+
+// FindRevocation returns the revoked certificate nearest the leaf, or nil if the lists revoke none. The chain runs
+// from leaf to root, and the caller must have verified its signatures. The time plays no part, so the answer for
+// a chain and a list never changes. To learn why a list was of no use, see [List.Verify].
+func FindRevocation(chain []*x509.Certificate, lists []*List) *Revocation {
+	for i := 0; i+1 < len(chain); i++ {
+		serial := KeyOf(chain[i])
+		usable, _ := issuedFor(chain[i], chain[i+1], lists)
+		for _, v := range usable {
+			if v.Revokes(serial) {
+				return &Revocation{Index: i, List: v.List}
+			}
+		}
+	}
+	return nil
+}
+
+// A Status is what lists say of a chain. Exactly one of Revoked, CoveredBy and Err is set.
+type Status struct {
+	Revoked *Revocation
+	// CoveredBy holds, for each certificate but the root, the lists that would name it if it were revoked.
+	CoveredBy [][]*List
+	// Err says why the chain is not covered. It wraps each cause that applies to the first such certificate.
+	Err error
+}
+
+// Check judges a chain, as [FindRevocation] takes it, at the given time.
+func Check(chain []*x509.Certificate, lists []*List, now time.Time) Status {
+	if len(chain) < 2 {
+		return Status{Err: fmt.Errorf("%w: the chain has no issuer", ErrNoList)}
+	}
+	if r := FindRevocation(chain, lists); r != nil {
+		return Status{Revoked: r}
+	}
+	var by [][]*List
+	for i, cert := range chain[:len(chain)-1] {
+		covering, err := Cover(cert, chain[i+1], lists, now)
+		if err != nil {
+			return Status{Err: fmt.Errorf("certificate %d of the chain (%q): %w", i+1, cert.Subject, err)}
+		}
+		by = append(by, covering)
+	}
+	return Status{CoveredBy: by}
+}
+
+// Cover returns the lists that together would name the certificate if it were revoked for any reason, or else
+// why they fall short. It does not look whether they do name it.
+func Cover(cert, issuer *x509.Certificate, lists []*List, now time.Time) ([]*List, error) {
+	points, err := directPoints(cert)
+	if err != nil {
+		return nil, err
+	}
+	usable, why := issuedFor(cert, issuer, lists)
+	// Newest first, so that the answer names the best evidence.
+	slices.SortStableFunc(usable, func(a, b Verified) int { return b.ThisUpdate.Compare(a.ThisUpdate) })
+	var by []*List
+	var covered reasons
+	for _, v := range usable {
+		adds, err := v.scope.covers(cert, points)
+		var parts []*List
+		if err == nil {
+			parts, err = v.complete(cert, usable, now)
+		}
+		if err != nil {
+			why = why.add(err)
+			continue
+		}
+		if adds&^covered != 0 {
+			by, covered = append(by, parts...), covered|adds
+		}
+		if covered == allReasons {
+			return by, nil
+		}
+	}
+	if covered != 0 {
+		why = why.add(fmt.Errorf("%w: none covers %s", ErrReasons, allReasons&^covered))
+	}
+	if len(why) == 0 {
+		return nil, fmt.Errorf("%w, %q", ErrNoList, displayName(cert.RawIssuer))
+	}
+	return nil, why
+}
+
+// issuedFor returns the lists that speak for the certificate's issuer, and the faults of those that only claim to.
+func issuedFor(cert, issuer *x509.Certificate, lists []*List) (usable []Verified, why causes) {
+	want := canonicalName(cert.RawIssuer)
+	for _, l := range lists {
+		if l.issuer != want {
+			continue
+		}
+		if v, err := l.Verify(issuer); err != nil {
+			why = why.add(err)
+		} else {
+			usable = append(usable, v)
+		}
+	}
+	return usable, why
+}
+
+// complete returns v, with a delta if it needs one, provided that they tell all there is in their scope.
+func (v Verified) complete(cert *x509.Certificate, usable []Verified, now time.Time) ([]*List, error) {
+	if v.BaseNumber != nil {
+		return nil, fmt.Errorf("%w: a delta needs a base numbered %v or later", ErrDelta, v.BaseNumber)
+	}
+	if err := v.conclusive(cert, now); err != nil {
+		return nil, err
+	}
+	if _, certHasDeltas := extensionOf(cert, oidFreshest); !certHasDeltas && !v.hasDeltas {
+		return []*List{v.List}, nil
+	}
+	for _, delta := range usable {
+		if delta.extends(v.List) && delta.conclusive(cert, now) == nil {
+			return []*List{v.List, delta.List}, nil
+		}
+	}
+	return nil, fmt.Errorf("%w: freshestCRL points to deltas, and no fresh one fits the base", ErrDelta)
+}
+
+// conclusive checks what absence from any list, base or delta, depends on.
+func (l *List) conclusive(cert *x509.Certificate, now time.Time) error {
+	if l.foreign {
+		// An entry whose issuer's name we fail to match could be this very certificate's.
+		return fmt.Errorf("%w: it has entries for other issuers", ErrIndirect)
+	}
+	if l.ThisUpdate.After(cert.NotAfter) {
+		return fmt.Errorf("%w: it may omit certificates that had expired", ErrScope)
+	}
+	return l.CheckTime(now)
+}
+
+// extends reports whether l is a delta that can be combined with base (RFC 5280, 5.2.4).
+// Equal numbers mean that the two were issued together (5.2.3).
+func (l *List) extends(base *List) bool {
+	return l.BaseNumber != nil && l.Number != nil && base.Number != nil && l.scope.raw == base.scope.raw &&
+		l.BaseNumber.Cmp(base.Number) <= 0 && base.Number.Cmp(l.Number) <= 0
+}
+
+// causes is several errors on one line.
+type causes []error
+
+// add keeps one error of each kind, so that a hundred shards do not make a hundred messages.
+func (c causes) add(err error) causes {
+	kind := err
+	if inner := errors.Unwrap(err); inner != nil {
+		kind = inner
+	}
+	if errors.Is(c, kind) {
+		return c
+	}
+	return append(c, err)
+}
+
+func (c causes) Unwrap() []error { return c }
+
+func (c causes) Error() string {
+	messages := make([]string, len(c))
+	for i, err := range c {
+		messages[i] = err.Error()
+	}
+	return strings.Join(messages, "; ")
+}

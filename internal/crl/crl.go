@@ -1,0 +1,201 @@
+// Package crl reads and judges certificate revocation lists (RFC 5280, sections 5 and 6.3).
+//
+// [Read] turns bytes into a [List], and [List.Verify] ties a list to an issuer. Two questions can then be asked:
+//
+//   - Does the list revoke a certificate? That depends neither on the time nor on the list's scope, since a
+//     revocation, a hold included, is final. See [Verified.Revokes] and [FindRevocation].
+//   - Do the lists cover a certificate, so that its absence from them means something? That takes lists that are
+//     fresh, in scope and together complete. See [Cover] and [Check].
+//
+// Only lists signed with the key of the certificate's own issuer count.
+package crl
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"crypto/x509"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"math/big"
+	"slices"
+	"sync/atomic"
+	"time"
+)
+
+// Limits on a list, in bytes. Input past any of them is refused with [ErrTooLarge].
+const (
+	// MaxSize bounds the DER.
+	MaxSize = 128 << 20
+	// MaxInput bounds the input as it comes, with any text around the list.
+	MaxInput = 512 << 20
+	// MaxEd25519Size bounds the signed part of an Ed25519 list, which has to be kept whole to be verified.
+	MaxEd25519Size = 4 << 20
+	// maxField bounds each entry, the issuer's name, the extensions and the signature.
+	maxField = 64 << 10
+)
+
+// clockSkew is how far ahead of ours an issuer's clock may be. It never extends a list's life.
+const clockSkew = 5 * time.Minute
+
+// Errors of reading.
+var (
+	ErrMalformed = errors.New("malformed CRL")
+	ErrTooLarge  = errors.New("CRL too large")
+)
+
+// Reasons why a list says nothing about an issuer's certificates.
+var (
+	ErrIssuer            = errors.New("CRL is from another issuer")
+	ErrAlgorithm         = errors.New("unsupported CRL signature algorithm")
+	ErrSignature         = errors.New("CRL is not signed with the issuer's key")
+	ErrKeyUsage          = errors.New("issuer's key usage lacks cRLSign")
+	ErrCriticalExtension = errors.New("CRL has an unknown critical extension")
+)
+
+// Reasons why a certificate is not covered.
+var (
+	ErrNoList      = errors.New("no CRL from the certificate's issuer")
+	ErrStale       = errors.New("CRL is stale")
+	ErrNotYetValid = errors.New("CRL is not yet valid")
+	ErrScope       = errors.New("certificate is outside the CRL's scope")
+	ErrReasons     = errors.New("CRLs cover only some revocation reasons")
+	ErrDelta       = errors.New("delta CRL and base CRL are needed together")
+	ErrIndirect    = errors.New("unsupported use of an indirect CRL")
+)
+
+// A SerialKey stands for a serial number of any length or sign.
+type SerialKey = [16]byte
+
+// KeyOfSerial returns the first 16 bytes of the SHA-256 of a DER INTEGER's content octets.
+func KeyOfSerial(content []byte) SerialKey {
+	sum := sha256.Sum256(content)
+	return SerialKey(sum[:16])
+}
+
+// KeyOf returns the key of a parsed certificate's serial number.
+func KeyOf(cert *x509.Certificate) SerialKey {
+	n := cert.SerialNumber
+	// Two's complement, one byte wider than it can need to be.
+	content := make([]byte, n.BitLen()/8+2)
+	if n.Sign() < 0 {
+		n = new(big.Int).Add(n, new(big.Int).Lsh(big.NewInt(1), uint(8*len(content))))
+	}
+	return KeyOfSerial(trimInteger(n.FillBytes(content)))
+}
+
+// trimInteger drops the leading octets that DER forbids.
+func trimInteger(b []byte) []byte {
+	for len(b) > 1 && (b[0] == 0 && b[1] < 0x80 || b[0] == 0xff && b[1] >= 0x80) {
+		b = b[1:]
+	}
+	return b
+}
+
+func compareKeys(a, b SerialKey) int {
+	if c := cmp.Compare(binary.BigEndian.Uint64(a[:]), binary.BigEndian.Uint64(b[:])); c != 0 {
+		return c
+	}
+	return cmp.Compare(binary.BigEndian.Uint64(a[8:]), binary.BigEndian.Uint64(b[8:]))
+}
+
+// A List is a well-formed CRL, which anyone may have written until [List.Verify] says otherwise.
+// It must not be changed, and is safe for concurrent use.
+type List struct {
+	Hash       [sha256.Size]byte // of the DER
+	Size       int64             // of the DER
+	RawIssuer  []byte
+	ThisUpdate time.Time
+	NextUpdate time.Time // zero if absent
+	Number     *big.Int  // nil if absent
+	BaseNumber *big.Int  // nil unless this is a delta CRL
+	DeltaURLs  []string  // the HTTP locations of this list's deltas
+	Entries    int       // all of them, whether or not they revoke
+
+	issuer    name
+	scope     scope
+	hasDeltas bool
+	delegated bool  // some entry has a certificateIssuer
+	foreign   bool  // some entry belongs to another issuer
+	unusable  error // why the list may not be used at all
+	revoked   []SerialKey
+	signature signature
+	signer    atomic.Pointer[[]byte] // the SubjectPublicKeyInfo under which the signature last verified
+}
+
+// Issuer returns the issuer's name, for display.
+func (l *List) Issuer() string { return displayName(l.RawIssuer) }
+
+// IssuerKey returns a map key that is the same for the lists and certificates whose issuer names match.
+func (l *List) IssuerKey() string { return string(l.issuer) }
+
+// NameKey returns what [List.IssuerKey] does for a DER name, such as a certificate's RawSubject.
+func NameKey(der []byte) string { return string(canonicalName(der)) }
+
+// Series returns a map key shared by the lists that replace one another, if one key signed them:
+// those of one issuer name and scope, with deltas apart from complete lists.
+func (l *List) Series() string {
+	return fmt.Sprintf("%x/%x/%t", l.issuer, l.scope.raw, l.BaseNumber != nil)
+}
+
+// OlderThan reports whether l precedes another list of its series: by number, and failing that by date.
+func (l *List) OlderThan(other *List) bool {
+	if l.Number != nil && other.Number != nil {
+		if c := l.Number.Cmp(other.Number); c != 0 {
+			return c < 0
+		}
+	}
+	return l.ThisUpdate.Before(other.ThisUpdate)
+}
+
+// CheckTime returns [ErrNotYetValid], [ErrStale] or nil. A list with no nextUpdate never goes stale.
+func (l *List) CheckTime(now time.Time) error {
+	if l.ThisUpdate.After(now.Add(clockSkew)) {
+		return fmt.Errorf("%w: it is dated %s", ErrNotYetValid, l.ThisUpdate.Format(time.RFC3339))
+	}
+	if !l.NextUpdate.IsZero() && now.After(l.NextUpdate) {
+		return fmt.Errorf("%w: the next was due at %s", ErrStale, l.NextUpdate.Format(time.RFC3339))
+	}
+	return nil
+}
+
+// Verified is a list that speaks for the issuer it was verified against.
+type Verified struct{ *List }
+
+// Verify checks that issuer signed the list, may do so, and put nothing in it that forbids its use.
+// It looks at no clock. Repeating it with the same issuer is cheap.
+func (l *List) Verify(issuer *x509.Certificate) (Verified, error) {
+	if l.issuer != canonicalName(issuer.RawSubject) {
+		return Verified{}, fmt.Errorf("%w: %q, not %q", ErrIssuer, l.Issuer(), displayName(issuer.RawSubject))
+	}
+	spki := issuer.RawSubjectPublicKeyInfo
+	if known := l.signer.Load(); known == nil || !slices.Equal(*known, spki) {
+		if err := l.signature.verify(issuer.PublicKey); err != nil {
+			return Verified{}, err
+		}
+		if len(spki) > 0 {
+			spki = slices.Clone(spki)
+			l.signer.Store(&spki)
+		}
+	}
+	// RFC 5280, 6.3.3 (f). An empty key usage and an absent one both parse as zero.
+	if _, limited := extensionOf(issuer, oidKeyUsage); limited && issuer.KeyUsage&x509.KeyUsageCRLSign == 0 {
+		return Verified{}, ErrKeyUsage
+	}
+	if l.unusable != nil {
+		return Verified{}, l.unusable
+	}
+	return Verified{l}, nil
+}
+
+// Revokes reports whether the list revokes the issuer's certificate with that serial number.
+// False alone does not mean that the certificate is good: see [Cover].
+func (v Verified) Revokes(serial SerialKey) bool {
+	_, found := slices.BinarySearchFunc(v.revoked, serial, compareKeys)
+	return found
+}
+
+// Revoked returns every key for which Revokes is true, in byte order. The slice must not be changed.
+func (v Verified) Revoked() []SerialKey { return v.revoked }
+
+func malformed(what string) error { return fmt.Errorf("%w: %s", ErrMalformed, what) }
