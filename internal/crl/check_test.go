@@ -25,8 +25,8 @@ func outcome(t *testing.T, s Status) error {
 	return s.Err
 }
 
-func commonName(tag asn1.Tag, s string) []byte {
-	return seq(el(asn1.SET, seq(el(asn1.OBJECT_IDENTIFIER, []byte{0x55, 4, 3}), el(tag, []byte(s)))))
+func commonName(s string) []byte {
+	return seq(el(asn1.SET, seq(el(asn1.OBJECT_IDENTIFIER, []byte{0x55, 4, 3}), el(asn1.UTF8String, []byte(s)))))
 }
 
 func certExtension(arc int, points ...[]byte) []pkix.Extension {
@@ -42,7 +42,7 @@ func TestCheck(t *testing.T) {
 		number     = func(n int64) []byte { return ext(oidNumber, integer(n)) }
 		delta      = func(base, n int64) all { return all{ext(oidDeltaIndicator, integer(base)), number(n)} }
 		base       = spec{extensions: all{number(5), ext(oidFreshest, seq(seq(pointName(shard2))))}}
-		otherName  = el(tagDirectoryName, commonName(asn1.UTF8String, "Other CA"))
+		otherName  = el(tagDirectoryName, commonName("Other CA"))
 		other      = ext(oidCertificateIssuer, seq(otherName))
 		own        = ext(oidCertificateIssuer, seq(el(tagDirectoryName, ca.cert.RawSubject)))
 		compromise = []byte{5, 0x60}
@@ -69,8 +69,8 @@ func TestCheck(t *testing.T) {
 		"v1, listed":           {nil, []spec{{v1: true, entries: listed}}, errRevoked},
 		"stale":                {nil, []spec{{dates: stale}}, ErrStale},
 		"future":               {nil, []spec{{dates: all{hours(1), hours(2)}}}, ErrNotYetValid},
-		"name spelt otherwise": {nil, []spec{{issuer: commonName(asn1.UTF8String, " test  ca ")}}, nil},
-		"another name":         {nil, []spec{{issuer: commonName(asn1.UTF8String, "TestCA"), entries: listed}}, ErrNoList},
+		"name spelt otherwise": {nil, []spec{{issuer: commonName(" test  ca ")}}, nil},
+		"another name":         {nil, []spec{{issuer: commonName("TestCA"), entries: listed}}, ErrNoList},
 
 		"unknown extension":       {nil, []spec{{extensions: all{unknown}}}, ErrCriticalExtension},
 		"unknown entry extension": {nil, []spec{{entries: all{entry(9, unknown)}}}, ErrCriticalExtension},
@@ -163,14 +163,14 @@ func TestVerifyIssuer(t *testing.T) {
 	if _, err := l.Verify(ca.issue(template("Sub CA", 2, true)).cert); !errors.Is(err, ErrIssuer) {
 		t.Errorf("another name: %v", err)
 	}
-	if l.IssuerKey() != NameKey(commonName(asn1.UTF8String, "TEST CA")) || l.Issuer() != "CN=Test CA" {
+	if l.IssuerKey() != NameKey(commonName("TEST CA")) || l.Issuer() != "CN=Test CA" {
 		t.Errorf("issuer %q has key %x", l.Issuer(), l.IssuerKey())
 	}
 }
 
 func TestOrderAndTime(t *testing.T) {
 	ca := newCA(newKey(), 0)
-	numbered := func(n int64, at time.Duration, more ...[]byte) *List {
+	numbered := func(n int64, at int, more ...[]byte) *List {
 		return ca.list(t, spec{dates: [][]byte{hours(at), hours(at + 1)}, extensions: append(more, ext(oidNumber, integer(n)))})
 	}
 	l := numbered(2, 0)

@@ -60,7 +60,7 @@ func (ca testCA) issue(t *x509.Certificate, extensions ...pkix.Extension) testCA
 func el(tag asn1.Tag, parts ...[]byte) []byte { return wrap(tag, slices.Concat(parts...)) }
 func seq(parts ...[]byte) []byte              { return el(asn1.SEQUENCE, parts...) }
 func integer(n int64) []byte                  { return must(stdasn1.Marshal(n)) }
-func hours(n time.Duration) []byte            { return must(stdasn1.Marshal(testTime().Add(n * time.Hour))) }
+func hours(n int) []byte                      { return must(stdasn1.Marshal(testTime().Add(time.Duration(n) * time.Hour))) }
 func flag(n uint8) []byte                     { return el(primitive(n), []byte{0xff}) }
 func pointName(uri string) []byte {
 	return el(constructed(0), el(constructed(0), el(tagURI, []byte(uri))))

@@ -44,7 +44,7 @@ func fetch(ctx context.Context, f *Fetcher, url string, have Validators) (*Respo
 	return resp, string(data), err
 }
 
-func hello(w http.ResponseWriter, _ *http.Request) { io.WriteString(w, "list") }
+func hello(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, "list") }
 
 // These addresses are only classified, never dialled.
 func TestIsPublic(t *testing.T) {
@@ -190,15 +190,15 @@ func TestStatus(t *testing.T) {
 func TestSizeLimit(t *testing.T) {
 	data := make([]byte, 1000)
 	for name, h := range map[string]http.HandlerFunc{
-		"declared": func(w http.ResponseWriter, _ *http.Request) { w.Write(data) },
+		"declared": func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(data) },
 		"chunked": func(w http.ResponseWriter, _ *http.Request) {
 			w.(http.Flusher).Flush()
-			w.Write(data)
+			_, _ = w.Write(data)
 		},
 		"compressed": func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Content-Encoding", "gzip")
 			z := gzip.NewWriter(w)
-			z.Write(data)
+			_, _ = z.Write(data)
 			z.Close()
 		},
 	} {
