@@ -1,0 +1,88 @@
+package accumulator
+
+import (
+	"slices"
+
+	bls "github.com/consensys/gnark-crypto/ecc/bls12-381"
+	"github.com/consensys/gnark-crypto/ecc/bls12-381/fr"
+)
+
+// A Batch builds the next version of a Set.
+type Batch struct {
+	base, next Set
+	owned      map[int]bool // buckets that base does not share
+
+	// What Finish needs to do the work a second time: ∏(x+s) over the elements added and over
+	// those removed, and the sums of the products and of the values handed out.
+	added, removed fr.Element
+	products       fr.Element
+	values         bls.G1Jac
+}
+
+// Begin starts a batch of changes to s, which itself stays as it is.
+func (s *Set) Begin() *Batch {
+	b := &Batch{base: *s, next: *s, owned: make(map[int]bool), added: fr.One(), removed: fr.One()}
+	b.next.buckets = slices.Clone(s.buckets)
+	return b
+}
+
+func (b *Batch) bucket(slot int) *fr.Vector {
+	i := slot / bucketSlots
+	for len(b.next.buckets) <= i {
+		b.next.buckets = append(b.next.buckets, nil)
+	}
+	if !b.owned[i] {
+		b.owned[i] = true
+		b.next.buckets[i] = append(make(fr.Vector, 0, bucketSlots), b.next.buckets[i]...)
+	}
+	return &b.next.buckets[i]
+}
+
+// Add puts x in a slot that has not been used before.
+func (b *Batch) Add(slot int, x Element) {
+	bucket := b.bucket(slot)
+	*bucket = append(*bucket, x.x)
+	b.next.product = b.next.secret.times(b.next.product, x)
+	b.added = b.next.secret.times(b.added, x)
+}
+
+// Remove takes x out of its slot.
+func (b *Batch) Remove(slot int, x Element) error {
+	i := b.next.find(slot, x)
+	if i < 0 {
+		return ErrNotMember
+	}
+	bucket := b.bucket(slot)
+	if *bucket = slices.Delete(*bucket, i, i+1); len(*bucket) == 0 {
+		*bucket = nil
+	}
+	b.next.product = b.next.secret.over(b.next.product, x)
+	b.removed = b.next.secret.times(b.removed, x)
+	return nil
+}
+
+// Value returns A after the changes so far.
+func (b *Batch) Value() Point {
+	value := b.next.secret.point(b.next.product)
+	b.products.Add(&b.products, &b.next.product)
+	b.values.AddMixed(&value)
+	return value.Bytes()
+}
+
+// Finish returns the new Set, once it has checked against faulty memory that the set follows
+// from the last one and that the values handed out were right. The Batch is then spent.
+func (b *Batch) Finish() (*Set, error) {
+	secret, next := b.next.secret, b.next
+	next.value = secret.point(next.product)
+
+	var before, after, products fr.Element
+	before.Mul(&b.base.product, &b.added)
+	after.Mul(&next.product, &b.removed)
+	products.Add(&b.products, &b.base.product).Add(&products, &next.product)
+	values := b.values
+	values.AddMixed(&b.base.value).AddMixed(&next.value)
+	if want := secret.point(products); before != after || !want.Equal(new(bls.G1Affine).FromJacobian(&values)) {
+		return nil, ErrDamaged
+	}
+	return &next, nil
+}

@@ -1,0 +1,87 @@
+package accumulator
+
+import (
+	"crypto/rand"
+	"errors"
+	"math/big"
+	"sync"
+
+	bls "github.com/consensys/gnark-crypto/ecc/bls12-381"
+	"github.com/consensys/gnark-crypto/ecc/bls12-381/fr"
+)
+
+// A Secret is the trapdoor s.
+//
+// gnark-crypto is not constant-time and submitters choose x, so no inversion or point
+// multiplication here sees a secret scalar that has not been blinded afresh.
+type Secret struct {
+	s     fr.Element
+	table func() *baseTable
+}
+
+// GenerateSecret returns a new random trapdoor.
+func GenerateSecret() *Secret { return newSecret(random()) }
+
+// ParseSecret reads a 32-byte big-endian scalar.
+func ParseSecret(b []byte) (*Secret, error) {
+	var s fr.Element
+	if err := s.SetBytesCanonical(b); err != nil || s.IsZero() {
+		return nil, errors.New("not a non-zero scalar of BLS12-381")
+	}
+	return newSecret(s), nil
+}
+
+func newSecret(s fr.Element) *Secret { return &Secret{s, sync.OnceValue(newBaseTable)} }
+
+// Bytes returns the encoding that ParseSecret reads.
+func (k *Secret) Bytes() []byte { return k.s.Marshal() }
+
+// Public returns s·G2.
+func (k *Secret) Public() *PublicKey {
+	a, b := split(k.s)
+	var p, q bls.G2Affine
+	p.ScalarMultiplicationBase(a.BigInt(new(big.Int)))
+	q.ScalarMultiplicationBase(b.BigInt(new(big.Int)))
+	return newPublicKey(*p.Add(&p, &q))
+}
+
+// random returns a uniform non-zero scalar.
+func random() fr.Element {
+	for {
+		var b [fr.Bytes]byte
+		rand.Read(b[:])
+		b[0] &= 0x7f
+		if r, err := fr.BigEndian.Element(&b); err == nil && !r.IsZero() {
+			return r
+		}
+	}
+}
+
+// split returns two scalars, each uniform on its own, that add up to k.
+func split(k fr.Element) (a, b fr.Element) {
+	a = random()
+	return a, *b.Sub(&k, &a)
+}
+
+// times returns p·(x+s) without forming x+s, whose reduction would compare s with a known value.
+func (k *Secret) times(p fr.Element, x Element) fr.Element {
+	var px, ps fr.Element
+	return *px.Add(px.Mul(&p, &x.x), ps.Mul(&p, &k.s))
+}
+
+// over returns p/(x+s).
+func (k *Secret) over(p fr.Element, x Element) fr.Element {
+	r := random()
+	q := k.times(r, x)
+	return *q.Inverse(&q).Mul(&q, p.Mul(&p, &r))
+}
+
+// point returns p·G1.
+func (k *Secret) point(p fr.Element) (point bls.G1Affine) {
+	a, b := split(p)
+	var sum bls.G1Jac
+	table := k.table()
+	table.addMultiple(&sum, a)
+	table.addMultiple(&sum, b)
+	return *point.FromJacobian(&sum)
+}

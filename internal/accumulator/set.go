@@ -1,0 +1,81 @@
+package accumulator
+
+import (
+	"errors"
+	"slices"
+
+	bls "github.com/consensys/gnark-crypto/ecc/bls12-381"
+	"github.com/consensys/gnark-crypto/ecc/bls12-381/fr"
+)
+
+// Errors of a Set.
+var (
+	ErrNotMember = errors.New("not in the accumulator")
+	ErrMember    = errors.New("in the accumulator")
+	ErrDamaged   = errors.New("the accumulator does not match its own history")
+)
+
+// bucketSlots is how many slots share a bucket, the unit of copying and of vector arithmetic.
+const bucketSlots = 256
+
+// A Set is one immutable version of the accumulated set, as its keeper holds it. The caller
+// gives each element a slot, a small number of its own, by which the Set finds it again.
+type Set struct {
+	secret  *Secret
+	product fr.Element // P, as secret as s
+	value   bls.G1Affine
+	buckets []fr.Vector
+}
+
+// NewSet returns the empty set.
+func NewSet(secret *Secret) *Set {
+	_, _, g1, _ := bls.Generators()
+	return &Set{secret: secret, product: fr.One(), value: g1}
+}
+
+// Value returns A.
+func (s *Set) Value() Point { return s.value.Bytes() }
+
+func (s *Set) find(slot int, x Element) int {
+	if slot/bucketSlots >= len(s.buckets) {
+		return -1
+	}
+	return slices.Index(s.buckets[slot/bucketSlots], x.x)
+}
+
+// Witness returns P/(x+s)·G1. The formula would vouch for any x, so membership is checked here,
+// next to it, whatever the caller believes.
+func (s *Set) Witness(slot int, x Element) (Point, error) {
+	if s.find(slot, x) < 0 {
+		return Point{}, ErrNotMember
+	}
+	w := s.secret.point(s.secret.over(s.product, x))
+	return w.Bytes(), nil
+}
+
+// Absence returns w ‖ v, with v = −∏(x − y) and w = (P+v)/(y+s)·G1. It takes time linear in the
+// size of the set. Any other v would verify too, and would let its holder forge membership.
+func (s *Set) Absence(y Element) ([AbsenceSize]byte, error) {
+	ys, differences, products := make(fr.Vector, bucketSlots), make(fr.Vector, bucketSlots), make(fr.Vector, bucketSlots)
+	for i := range bucketSlots {
+		ys[i], products[i] = y.x, fr.One()
+	}
+	for _, bucket := range s.buckets {
+		if len(bucket) > 0 {
+			d, p := differences[:len(bucket)], products[:len(bucket)]
+			d.Sub(bucket, ys[:len(bucket)])
+			p.Mul(p, d)
+		}
+	}
+	var v fr.Element
+	v.SetInt64(-1)
+	for i := range products {
+		v.Mul(&v, &products[i])
+	}
+	if v.IsZero() {
+		return [AbsenceSize]byte{}, ErrMember
+	}
+	// Dividing first keeps P from being added to a value that the asker knows.
+	p, q := s.secret.over(s.product, y), s.secret.over(v, y)
+	return encodeAbsence(s.secret.point(*p.Add(&p, &q)), v), nil
+}

@@ -1,0 +1,64 @@
+package searchtree
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+
+	"golang.org/x/crypto/cryptobyte"
+)
+
+// The two ways in which a proof fails.
+var (
+	ErrMalformed = errors.New("not a well-formed search-tree proof")
+	ErrMismatch  = errors.New("the search-tree proof does not lead to the signed root")
+)
+
+const stepSize = 2 + len(Hash{})
+
+// Path returns the proof that key is in the tree, or false if it is not: the value, then the
+// bit and the sibling's hash for each node from the root down.
+func (v *View) Path(key []byte) ([]byte, bool) {
+	if v.root == 0 {
+		return nil, false
+	}
+	found, value := v.item(v.nearest(v.root, key))
+	if !bytes.Equal(found, key) {
+		return nil, false
+	}
+	path := value.appendTo(make([]byte, 0, 9+32*stepSize))
+	for r := v.root; !r.isLeaf(); {
+		n := v.node(r)
+		s := side(key, n.bit)
+		sibling := v.hash(n.child[1-s])
+		path = append(binary.BigEndian.AppendUint16(path, n.bit), sibling[:]...)
+		r = n.child[s]
+	}
+	return path, true
+}
+
+// VerifyPath returns the value that path proves for key under root.
+func VerifyPath(root Hash, key, path []byte) (Value, error) {
+	var value Value
+	steps := cryptobyte.String(path)
+	if !value.read(&steps) || len(steps)%stepSize != 0 {
+		return Value{}, ErrMalformed
+	}
+	hash, below := leafHash(key, value), 8*len(key)
+	for end := len(steps); end > 0; end -= stepSize {
+		step := steps[end-stepSize : end]
+		bit, sibling := binary.BigEndian.Uint16(step), Hash(step[2:])
+		if int(bit) >= below {
+			return Value{}, ErrMismatch
+		}
+		if below = int(bit); side(key, bit) == 0 {
+			hash = innerHash(bit, hash, sibling)
+		} else {
+			hash = innerHash(bit, sibling, hash)
+		}
+	}
+	if hash != root {
+		return Value{}, ErrMismatch
+	}
+	return value, nil
+}

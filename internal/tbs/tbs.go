@@ -1,0 +1,147 @@
+// Package tbs reads from a TBSCertificate the few facts that the log indexes.
+//
+// It does not use crypto/x509: a precertificate entry holds only the TBSCertificate, a start
+// reads every entry again, and what a stored entry means must not change with the Go release.
+package tbs
+
+import (
+	"crypto/sha256"
+	"crypto/x509"
+	"errors"
+	"slices"
+
+	"golang.org/x/crypto/cryptobyte"
+	"golang.org/x/crypto/cryptobyte/asn1"
+)
+
+// Object identifiers, as the contents of their DER encoding.
+const (
+	oidCommonName       = "\x55\x04\x03"
+	oidSubjectAltName   = "\x55\x1d\x11"
+	oidBasicConstraints = "\x55\x1d\x13"
+	oidCRLPoints        = "\x55\x1d\x1f"
+	oidFreshestCRL      = "\x55\x1d\x2e"
+	oidSCTList          = "\x2b\x06\x01\x04\x01\xd6\x79\x02\x04\x02"
+	oidPoison           = "\x2b\x06\x01\x04\x01\xd6\x79\x02\x04\x03"
+)
+
+const (
+	tagVersion    = asn1.Tag(0xa0)
+	tagIssuerUID  = asn1.Tag(0x81)
+	tagSubjectUID = asn1.Tag(0x82)
+	tagExtensions = asn1.Tag(0xa3)
+)
+
+var errMalformed = errors.New("malformed TBSCertificate")
+
+// fields is a TBSCertificate cut at its top level (RFC 5280, section 4.1).
+type fields struct {
+	lead       []byte // everything before the extensions
+	serial     cryptobyte.String
+	algorithm  cryptobyte.String
+	validity   cryptobyte.String
+	subject    cryptobyte.String
+	spki       cryptobyte.String
+	extensions []extension
+}
+
+type extension struct{ raw, oid, value cryptobyte.String }
+
+func split(der cryptobyte.String) (fields, error) {
+	var f fields
+	var s cryptobyte.String
+	if !der.ReadASN1(&s, asn1.SEQUENCE) || !der.Empty() {
+		return f, errMalformed
+	}
+	all := s
+	if !s.SkipOptionalASN1(tagVersion) || !s.ReadASN1(&f.serial, asn1.INTEGER) ||
+		!s.ReadASN1Element(&f.algorithm, asn1.SEQUENCE) || !s.SkipASN1(asn1.SEQUENCE) ||
+		!s.ReadASN1(&f.validity, asn1.SEQUENCE) || !s.ReadASN1(&f.subject, asn1.SEQUENCE) ||
+		!s.ReadASN1Element(&f.spki, asn1.SEQUENCE) ||
+		!s.SkipOptionalASN1(tagIssuerUID) || !s.SkipOptionalASN1(tagSubjectUID) {
+		return f, errMalformed
+	}
+	f.lead = all[:len(all)-len(s)]
+	if s.Empty() {
+		return f, nil
+	}
+	var wrapper, list cryptobyte.String
+	if !s.ReadASN1(&wrapper, tagExtensions) || !s.Empty() || !wrapper.ReadASN1(&list, asn1.SEQUENCE) || !wrapper.Empty() {
+		return f, errMalformed
+	}
+	f.extensions = make([]extension, 0, 10)
+	for !list.Empty() {
+		var e extension
+		if !list.ReadASN1Element(&e.raw, asn1.SEQUENCE) {
+			return f, errMalformed
+		}
+		if s = e.raw; !s.ReadASN1(&s, asn1.SEQUENCE) || !s.ReadASN1(&e.oid, asn1.OBJECT_IDENTIFIER) ||
+			!s.SkipOptionalASN1(asn1.BOOLEAN) || !s.ReadASN1(&e.value, asn1.OCTET_STRING) {
+			return f, errMalformed
+		}
+		f.extensions = append(f.extensions, e)
+	}
+	return f, nil
+}
+
+// Strip returns der without the CT poison and SCT list extensions, which is the part that a
+// precertificate and its certificate share (RFC 6962, section 3.2).
+func Strip(der []byte) ([]byte, error) {
+	f, err := split(der)
+	if err != nil {
+		return nil, err
+	}
+	kept := make([]byte, 0, len(der))
+	for _, e := range f.extensions {
+		if oid := string(e.oid); oid != oidPoison && oid != oidSCTList {
+			kept = append(kept, e.raw...)
+		}
+	}
+	b := cryptobyte.NewBuilder(make([]byte, 0, len(der)))
+	b.AddASN1(asn1.SEQUENCE, func(b *cryptobyte.Builder) {
+		b.AddBytes(f.lead)
+		if len(kept) > 0 {
+			b.AddASN1(tagExtensions, func(b *cryptobyte.Builder) {
+				b.AddASN1(asn1.SEQUENCE, func(b *cryptobyte.Builder) { b.AddBytes(kept) })
+			})
+		}
+	})
+	return b.Bytes()
+}
+
+// Of returns the TBSCertificate inside a DER certificate.
+func Of(cert cryptobyte.String) ([]byte, error) {
+	var der cryptobyte.String
+	if !cert.ReadASN1(&cert, asn1.SEQUENCE) || !cert.ReadASN1Element(&der, asn1.SEQUENCE) {
+		return nil, errors.New("malformed certificate")
+	}
+	return der, nil
+}
+
+// Unsigned parses der as a certificate with an empty signature, for display.
+func Unsigned(der []byte) (*x509.Certificate, error) {
+	f, err := split(der)
+	if err != nil {
+		return nil, err
+	}
+	var b cryptobyte.Builder
+	b.AddASN1(asn1.SEQUENCE, func(b *cryptobyte.Builder) {
+		b.AddBytes(der)
+		b.AddBytes(f.algorithm)
+		b.AddASN1BitString(nil)
+	})
+	cert, err := b.Bytes()
+	if err != nil {
+		return nil, err
+	}
+	return x509.ParseCertificate(cert)
+}
+
+// ID returns the ID of the certificate whose issuer's SubjectPublicKeyInfo has the given hash.
+func ID(issuerKeyHash [32]byte, der []byte) ([32]byte, error) {
+	stripped, err := Strip(der)
+	if err != nil {
+		return [32]byte{}, err
+	}
+	return sha256.Sum256(slices.Concat([]byte("ctstaple v1 certificate\x00"), issuerKeyHash[:], stripped)), nil
+}
