@@ -1,0 +1,88 @@
+// Package x509ext holds the bytes of a staple and the two ways to carry them in a TLS handshake.
+// It parses; package verifier decides.
+//
+// A staple is a core of [CoreSize] bytes followed by optional sections:
+//
+//	uint8   version = 1
+//	opaque  signed_head[200]
+//	opaque  currency[48]
+//	repeated, in strictly rising order of type:
+//	    uint8   type            1 is the proof of presence; readers skip the others
+//	    opaque  data<1..2^16-1>
+package x509ext
+
+import (
+	"fmt"
+	"slices"
+
+	"golang.org/x/crypto/cryptobyte"
+
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+const (
+	// CoreSize is the length of a compact staple, whatever the size of the log.
+	CoreSize = 1 + proof.SignedHeadSize + len(proof.Currency{})
+
+	// MaxSize is the length of the longest staple.
+	MaxSize = 8 << 10
+
+	// MaxStaples is the most staples that one handshake may carry.
+	MaxStaples = 8
+
+	version         = 1
+	sectionPresence = 1
+)
+
+// ErrUnknownVersion reports a staple of a later format. It wraps [proof.ErrMalformed]; a reader
+// of several staples may skip such a one.
+var ErrUnknownVersion = fmt.Errorf("%w: unknown staple version", proof.ErrMalformed)
+
+// A Staple is one log's proofs for one certificate, not yet checked.
+type Staple struct {
+	Head     proof.SignedHead
+	Currency proof.Currency
+	Presence proof.Presence // nil in a compact staple
+}
+
+// Marshal encodes the staple. It fails only if the proof of presence takes it past [MaxSize].
+func (s Staple) Marshal() ([]byte, error) {
+	b := cryptobyte.NewBuilder(slices.Concat([]byte{version}, s.Head.Bytes(), s.Currency[:]))
+	if len(s.Presence) > 0 {
+		b.AddUint8(sectionPresence)
+		b.AddUint16LengthPrefixed(func(b *cryptobyte.Builder) { b.AddBytes(s.Presence) })
+	}
+	out, err := b.Bytes()
+	if err != nil || len(out) > MaxSize {
+		return nil, fmt.Errorf("a proof of presence of %d bytes does not fit in a staple of %d", len(s.Presence), MaxSize)
+	}
+	return out, nil
+}
+
+// Parse decodes a staple. The result shares memory with b. Errors wrap [proof.ErrMalformed].
+func Parse(b []byte) (Staple, error) {
+	switch {
+	case len(b) > 0 && b[0] != version:
+		return Staple{}, fmt.Errorf("%w %d", ErrUnknownVersion, b[0])
+	case len(b) < CoreSize || len(b) > MaxSize:
+		return Staple{}, fmt.Errorf("%w: a staple has %d to %d bytes, not %d", proof.ErrMalformed, CoreSize, MaxSize, len(b))
+	}
+	head, err := proof.ParseSignedHead(b[1 : 1+proof.SignedHeadSize])
+	if err != nil {
+		return Staple{}, err
+	}
+	staple := Staple{Head: head, Currency: proof.Currency(b[1+proof.SignedHeadSize:])}
+
+	var last uint8
+	for sections := cryptobyte.String(b[CoreSize:]); !sections.Empty(); {
+		var kind uint8
+		var data cryptobyte.String
+		if !sections.ReadUint8(&kind) || !sections.ReadUint16LengthPrefixed(&data) || data.Empty() || kind <= last {
+			return Staple{}, fmt.Errorf("%w: a section of the staple is empty, cut short or out of order", proof.ErrMalformed)
+		}
+		if last = kind; kind == sectionPresence {
+			staple.Presence = proof.Presence(data)
+		}
+	}
+	return staple, nil
+}
