@@ -1,0 +1,78 @@
+// Package chain decides whether a certificate chains to a log's roots.
+//
+// Like other CT logs it checks signatures and that issuers are CAs, and leaves name constraints,
+// key usages and policies to clients: a certificate that breaks those should be on the record.
+package chain
+
+import (
+	"bytes"
+	"crypto/x509"
+	"strconv"
+	"time"
+
+	"github.com/ctstaple/ctstaple/internal/refusal"
+)
+
+// Limits on a submitted chain.
+const (
+	MaxLength      = 16
+	MaxCertificate = 128 << 10
+)
+
+// A Chain runs from a certificate to a root, each signed by the next.
+type Chain []*x509.Certificate
+
+// Issuer returns the issuer of the first certificate. A root is its own.
+func (c Chain) Issuer() *x509.Certificate { return c[min(1, len(c)-1)] }
+
+// Raw returns the certificates in DER.
+func (c Chain) Raw() [][]byte {
+	ders := make([][]byte, len(c))
+	for i, cert := range c {
+		ders[i] = cert.Raw
+	}
+	return ders
+}
+
+// CheckUnexpired refuses a chain with a certificate that has expired at now.
+func (c Chain) CheckUnexpired(now time.Time) error {
+	for i, cert := range c {
+		if now.After(cert.NotAfter) {
+			what := "the certificate"
+			if i > 0 {
+				what = "issuer " + strconv.Quote(cert.Subject.String())
+			}
+			return refusal.Errorf(refusal.Expired, "%s expired at %s", what, cert.NotAfter.UTC().Format(time.RFC3339))
+		}
+	}
+	return nil
+}
+
+// Parse parses certificates within the limits. It does not check that they form a chain.
+func Parse(ders [][]byte) ([]*x509.Certificate, error) {
+	if len(ders) > MaxLength {
+		return nil, refusal.Errorf(refusal.TooLarge, "the chain has %d certificates; the limit is %d", len(ders), MaxLength)
+	}
+	certs := make([]*x509.Certificate, len(ders))
+	for i, der := range ders {
+		if len(der) > MaxCertificate {
+			return nil, refusal.Errorf(refusal.TooLarge, "a certificate has %d bytes; the limit is %d", len(der), MaxCertificate)
+		}
+		var err error
+		if certs[i], err = x509.ParseCertificate(der); err != nil {
+			return nil, refusal.Errorf(refusal.Malformed, "the chain holds something that is not a certificate: %v", err)
+		}
+	}
+	return certs, nil
+}
+
+// Signs reports whether issuer is a CA that issued cert.
+func Signs(issuer, cert *x509.Certificate) bool {
+	return bytes.Equal(issuer.RawSubject, cert.RawIssuer) && cert.CheckSignatureFrom(issuer) == nil
+}
+
+// SelfSigned reports whether cert is signed by its own key, whether or not it is a CA.
+func SelfSigned(cert *x509.Certificate) bool {
+	return bytes.Equal(cert.RawSubject, cert.RawIssuer) &&
+		cert.CheckSignature(cert.SignatureAlgorithm, cert.RawTBSCertificate, cert.Signature) == nil
+}

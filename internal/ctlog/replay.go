@@ -1,0 +1,159 @@
+package ctlog
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+
+	"golang.org/x/mod/sumdb/tlog"
+
+	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+const replayPage = 1024
+
+// follow catches up with the store if anyone may have written to it.
+func (l *Log) follow(ctx context.Context) error {
+	if l.shared == nil && !l.unsure {
+		return nil
+	}
+	if err := l.catchUp(ctx, false); err != nil {
+		return err
+	}
+	l.unsure = false
+	return l.checkDispute(ctx)
+}
+
+// catchUp replays the stored entries that are not yet published. It publishes them only if they
+// lead to exactly the stored head. At a start there are no readers, so the tables can fill as it goes.
+func (l *Log) catchUp(ctx context.Context, starting bool) error {
+	head, err := l.storedHead(ctx)
+	last := l.published.head
+	switch {
+	case err != nil:
+		return err
+	case last != nil && (head == nil || head.Size < last.Size):
+		return l.halt(fmt.Errorf("the store has lost entries since the head of size %d: %s", last.Size, restoreAdvice))
+	case head == nil || last != nil && *head == *last:
+		return nil
+	}
+
+	t := l.begin(head.Time, head.Time)
+	for page := range l.replayPages(ctx, t.size(), head.Size) {
+		if err := t.replay(page); err != nil {
+			t.rollback()
+			return err
+		}
+		if starting {
+			t.flush()
+		}
+	}
+	got, set, err := t.finish()
+	if err == nil && !sameState(got, *head) {
+		err = fmt.Errorf("the stored entries do not lead to the stored head of size %d", head.Size)
+	}
+	if err != nil {
+		err = l.halt(err)
+	} else if !starting {
+		err = l.anchor(*head)
+	}
+	if err != nil {
+		t.rollback()
+		return err
+	}
+	t.publish(*head, set)
+	return nil
+}
+
+func (l *Log) storedHead(ctx context.Context) (*proof.SignedHead, error) {
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	b, err := l.cfg.Store.Head(ctx)
+	if err != nil {
+		return nil, l.storeError(err)
+	} else if b == nil {
+		return nil, nil
+	}
+	head, err := proof.ParseSignedHead(b)
+	if last := l.published.head; err == nil && (last == nil || head != *last) {
+		_, err = l.cfg.Identity.VerifyHead(head)
+	}
+	if errors.Is(err, proof.ErrUnknownLog) {
+		return nil, l.halt(fmt.Errorf("the store belongs to another log: %w", err))
+	} else if err != nil {
+		return nil, l.halt(fmt.Errorf("the stored head is damaged: %w", err))
+	}
+	return &head, nil
+}
+
+type replayed struct {
+	subject *subject
+	leaf    *entry.Leaf
+	hash    tlog.Hash
+}
+
+type page struct {
+	entries []replayed
+	err     error
+}
+
+// replayPages reads and decodes entries ahead of the caller, on another core.
+func (l *Log) replayPages(ctx context.Context, from, to uint64) iter.Seq[page] {
+	return func(yield func(page) bool) {
+		ctx, cancel := context.WithCancel(ctx)
+		pages := make(chan page, 2)
+		go func() {
+			defer close(pages)
+			for ; from < to; from += replayPage {
+				p := l.readPage(ctx, from, int(min(replayPage, to-from)))
+				if pages <- p; p.err != nil {
+					return
+				}
+			}
+		}()
+		for p := range pages {
+			if !yield(p) {
+				break
+			}
+		}
+		for cancel(); ; {
+			if _, more := <-pages; !more {
+				return
+			}
+		}
+	}
+}
+
+func (l *Log) readPage(ctx context.Context, start uint64, n int) page {
+	if err := ctx.Err(); err != nil {
+		return page{err: err}
+	}
+	entries, err := l.load(ctx, start, n)
+	if err != nil {
+		return page{err: err}
+	}
+	p := page{entries: make([]replayed, n)}
+	for i, e := range entries {
+		s, err := subjectOfEntry(e)
+		if err != nil {
+			return page{err: l.damaged(e.leaf.Index, err)}
+		}
+		p.entries[i] = replayed{s, e.leaf, e.hash}
+	}
+	return p
+}
+
+func (t *txn) replay(p page) error {
+	for _, e := range p.entries {
+		err := t.stage(e.subject, e.leaf.Event, e.leaf.Time)
+		if err == nil {
+			err = t.hash(e.hash)
+		}
+		if err != nil {
+			return t.log.damaged(e.leaf.Index, err)
+		}
+	}
+	return p.err
+}

@@ -1,0 +1,60 @@
+package entry
+
+import (
+	"errors"
+
+	"golang.org/x/crypto/cryptobyte"
+
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+const (
+	authorityRequest = 1
+	authorityCRL     = 2
+)
+
+// An Authority is what entitled the log to revoke. Exactly one field is set. A leaf commits to
+// the hash of its encoding, and the log serves it as a blob under that hash.
+type Authority struct {
+	Request *proof.RevocationRequest
+	CRL     *CRLAuthority
+}
+
+// A CRLAuthority names a CRL that lists a certificate or one of its issuers. It holds the path
+// to the CRL's signer, so that nobody can later judge the revocation by another chain.
+type CRLAuthority struct {
+	Digest Digest // of the CRL in DER, which is a blob too
+
+	// Issuers runs from the certificate's issuer to the CRL's signer. The CRL lists the one
+	// before last, or the certificate itself if there is only one.
+	Issuers [][]byte
+}
+
+// Bytes returns the encoding.
+func (a Authority) Bytes() ([]byte, error) {
+	if a.Request != nil {
+		return append([]byte{authorityRequest}, a.Request.Bytes()...), nil
+	}
+	var b cryptobyte.Builder
+	b.AddUint8(authorityCRL)
+	b.AddBytes(a.CRL.Digest[:])
+	addChain(&b, a.CRL.Issuers)
+	return b.Bytes()
+}
+
+// ParseAuthority reads what Bytes wrote.
+func ParseAuthority(s cryptobyte.String) (Authority, error) {
+	var kind uint8
+	if s.ReadUint8(&kind) && kind == authorityRequest {
+		request, err := proof.ParseRevocationRequest(s)
+		if err != nil {
+			return Authority{}, err
+		}
+		return Authority{Request: &request}, nil
+	}
+	var crl CRLAuthority
+	if kind != authorityCRL || !s.CopyBytes(crl.Digest[:]) || !readChain(&s, &crl.Issuers) || len(crl.Issuers) == 0 || !s.Empty() {
+		return Authority{}, errors.New("not a revocation authority")
+	}
+	return Authority{CRL: &crl}, nil
+}

@@ -1,0 +1,49 @@
+// Package refusal is the reasons for which a log says no, as its API reports them.
+package refusal
+
+import (
+	"errors"
+	"fmt"
+)
+
+// A Code is a kind of refusal. Its text is part of the API.
+type Code string
+
+// The codes.
+const (
+	Malformed    Code = "malformed"
+	TooLarge     Code = "too_large"
+	NotFound     Code = "not_found"
+	BadChain     Code = "bad_chain"
+	UnknownRoot  Code = "unknown_root"
+	BadSignature Code = "bad_signature"
+	Expired      Code = "expired"
+	Revoked      Code = "revoked"
+	KeyBlocked   Code = "key_blocked"
+	Current      Code = "current"
+	BadCRL       Code = "bad_crl"
+	NoCRL        Code = "no_crl"
+	Busy         Code = "busy"
+	Unavailable  Code = "unavailable"
+)
+
+// An Error is a refusal, with a message that is fit to show to whoever asked.
+type Error struct {
+	Code    Code   `json:"code"`
+	Message string `json:"message"`
+}
+
+func (e *Error) Error() string { return e.Message }
+
+// Errorf returns a refusal.
+func Errorf(code Code, format string, args ...any) error {
+	return &Error{code, fmt.Sprintf(format, args...)}
+}
+
+// CodeOf returns the code of the refusal that err wraps, or "".
+func CodeOf(err error) Code {
+	if e, ok := errors.AsType[*Error](err); ok {
+		return e.Code
+	}
+	return ""
+}

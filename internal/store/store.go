@@ -1,0 +1,65 @@
+// Package store is what a log needs of its storage. The head and the entries are the truth;
+// everything else derives from them. No secret enters a store.
+package store
+
+import (
+	"context"
+	"errors"
+)
+
+// FormatVersion is the version of the stored data. A store refuses to open a later one.
+const FormatVersion = 1
+
+// Errors that callers tell apart.
+var (
+	// ErrConflict means that Append wrote nothing, because the head was not the expected one.
+	ErrConflict = errors.New("the stored head has changed")
+
+	// ErrNotFound means that there is no such object.
+	ErrNotFound = errors.New("no such object")
+
+	// ErrBroken means that the store cannot tell what is durable, or has found damage. Nothing
+	// it says can be trusted until it is opened again.
+	ErrBroken = errors.New("the store is broken")
+)
+
+// A Batch is one atomic write.
+type Batch struct {
+	Previous []byte // the head being replaced; nil for the first
+	Head     []byte
+	Start    uint64 // index of Entries[0]
+	Entries  [][]byte
+	Objects  map[string][]byte
+}
+
+// A Store is safe for concurrent use. A write is durable when it returns nil; after any other
+// result but ErrConflict it may or may not have happened, but never in part.
+type Store interface {
+	// Head returns the latest head, or nil if there is none.
+	Head(ctx context.Context) ([]byte, error)
+
+	// Append writes b if the latest head is b.Previous.
+	Append(ctx context.Context, b Batch) error
+
+	// Entries returns the n entries from start on, or as many as follow without a gap.
+	Entries(ctx context.Context, start uint64, n int) ([][]byte, error)
+
+	// Get, Put and Delete keep small objects beside the entries. Keys are ASCII.
+	Get(ctx context.Context, key string) ([]byte, error)
+	Put(ctx context.Context, key string, value []byte) error
+	Delete(ctx context.Context, key string) error
+
+	// Keys returns the keys of the objects that start with prefix, in order.
+	Keys(ctx context.Context, prefix string) ([]string, error)
+
+	Close() error
+}
+
+// A Shared store is written by several processes.
+type Shared interface {
+	Store
+
+	// Lock waits for this process's turn to write. It only saves wasted work and keeps turns
+	// fair: a holder that stalls loses the lock unawares, and safety rests on Append alone.
+	Lock(ctx context.Context) (unlock func(), err error)
+}
