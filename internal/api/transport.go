@@ -1,0 +1,144 @@
+package api
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/textfile"
+)
+
+// callTimeout bounds every call but the transfer of a blob, whatever the http.Client allows.
+const callTimeout = 30 * time.Second
+
+// A Client calls one log.
+type Client struct {
+	URL  string
+	HTTP *http.Client // nil means http.DefaultClient
+}
+
+// An Error is a response other than 200 OK.
+type Error struct {
+	Status     int
+	Refusal    refusal.Error // its Code is empty if the answer was not a log's own
+	RetryAfter time.Duration
+}
+
+func (e *Error) Error() string {
+	if e.Refusal.Code == "" {
+		return fmt.Sprintf("the log answered %d %s", e.Status, http.StatusText(e.Status))
+	}
+	return "the log answered: " + e.Refusal.Message
+}
+
+func (e *Error) Unwrap() error { return &e.Refusal }
+
+// open returns the body of a 200 response.
+func (c *Client) open(ctx context.Context, method, path string, query url.Values, contentType string, body io.Reader) (io.ReadCloser, error) {
+	if len(query) > 0 {
+		path += "?" + query.Encode()
+	}
+	req, err := http.NewRequestWithContext(ctx, method, c.URL+path, body)
+	if err != nil {
+		return nil, err
+	}
+	req.Header.Set("User-Agent", "ctstaple")
+	if body != nil {
+		req.Header.Set("Content-Type", contentType)
+		req.Header["Idempotency-Key"] = nil // lets net/http retry on a stale connection
+	}
+	client := c.HTTP
+	if client == nil {
+		client = http.DefaultClient
+	}
+	resp, err := client.Do(req)
+	if err != nil {
+		return nil, err
+	}
+	if resp.StatusCode != http.StatusOK {
+		defer resp.Body.Close()
+		return nil, readError(resp)
+	}
+	return resp.Body, nil
+}
+
+func readError(resp *http.Response) *Error {
+	e := &Error{Status: resp.StatusCode}
+	if json.NewDecoder(io.LimitReader(resp.Body, 4096)).Decode(&e.Refusal) != nil {
+		e.Refusal = refusal.Error{}
+	}
+	e.Refusal = refusal.Error{Code: refusal.Code(printable(string(e.Refusal.Code))), Message: printable(e.Refusal.Message)}
+	after := resp.Header.Get("Retry-After")
+	if seconds, err := strconv.ParseUint(after, 10, 31); err == nil {
+		e.RetryAfter = time.Duration(seconds) * time.Second
+	} else if at, err := http.ParseTime(after); err == nil {
+		e.RetryAfter = max(0, time.Until(at))
+	}
+	return e
+}
+
+// printable keeps a remote message from driving a terminal.
+func printable(s string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsPrint(r) {
+			return r
+		}
+		return unicode.ReplacementChar
+	}, s)
+}
+
+func (c *Client) fetch(ctx context.Context, method, path string, query url.Values, body io.Reader) ([]byte, error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	r, err := c.open(ctx, method, path, query, "application/json", body)
+	if err != nil {
+		return nil, err
+	}
+	defer r.Close()
+	data, err := textfile.ReadAll(r, MaxResponse)
+	if err != nil {
+		return nil, fmt.Errorf("reading the answer of %s%s: %w", c.URL, path, err)
+	}
+	return data, nil
+}
+
+func get[Out any](ctx context.Context, c *Client, path string, query url.Values) (*Out, error) {
+	data, err := c.fetch(ctx, http.MethodGet, path, query, nil)
+	if err != nil {
+		return nil, err
+	}
+	return decode[Out](c.URL+path, data)
+}
+
+func post[Out, In any](ctx context.Context, c *Client, path string, in In) (*Out, error) {
+	body, err := json.Marshal(in)
+	if err != nil {
+		return nil, err
+	}
+	data, err := c.fetch(ctx, http.MethodPost, path, nil, bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	return decode[Out](c.URL+path, data)
+}
+
+func decode[Out any](from string, data []byte) (*Out, error) {
+	// Each element of an array takes far more memory than its text.
+	if n := bytes.Count(data, []byte(",")); n > 1<<16 {
+		return nil, fmt.Errorf("the answer of %s has too many parts", from)
+	}
+	out := new(Out)
+	if err := json.Unmarshal(data, out); err != nil {
+		return nil, fmt.Errorf("the answer of %s is not what a log sends: %w", from, err)
+	}
+	return out, nil
+}

@@ -1,0 +1,72 @@
+package logdir
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+
+	"github.com/ctstaple/ctstaple/internal/durable"
+	"github.com/ctstaple/ctstaple/internal/textfile"
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+// slotSize keeps the two slots in different disk blocks.
+const slotSize = 4096
+
+// An Anchor is a file that records the last head; it implements ctlog.Anchor. Heads go to two
+// slots in turn, so a write costs one sync and a torn one leaves the head before.
+type Anchor struct {
+	path     string
+	identity *proof.Log
+	next     int64
+}
+
+// NewAnchor returns the anchor at path, which need not exist yet.
+func NewAnchor(path string, identity *proof.Log) *Anchor {
+	return &Anchor{path: path, identity: identity}
+}
+
+// Load returns the heads on record.
+func (a *Anchor) Load() (heads []proof.SignedHead, err error) {
+	data, err := textfile.ReadFile(a.path, 2*slotSize)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, fmt.Errorf("reading the record of the last head: %w", err)
+	}
+	var largest uint64
+	for slot := 0; slot*slotSize+proof.SignedHeadSize <= len(data); slot++ {
+		head, err := proof.ParseSignedHead(data[slot*slotSize:][:proof.SignedHeadSize])
+		if err == nil {
+			_, err = a.identity.VerifyHead(head)
+		}
+		if err != nil {
+			continue
+		}
+		if heads = append(heads, head); head.Size >= largest {
+			largest, a.next = head.Size, int64(1-slot)
+		}
+	}
+	if len(heads) == 0 {
+		return nil, fmt.Errorf("%s holds no head of this log: it is damaged or another log's; see docs/operations.md", a.path)
+	}
+	return heads, nil
+}
+
+// Save records head.
+func (a *Anchor) Save(head proof.SignedHead) error {
+	f, err := os.OpenFile(a.path, os.O_WRONLY, 0)
+	if errors.Is(err, fs.ErrNotExist) {
+		a.next = 1
+		return durable.Replace(a.path, append(head.Bytes(), make([]byte, 2*slotSize-proof.SignedHeadSize)...), 0o644)
+	} else if err != nil {
+		return err
+	}
+	_, err = f.WriteAt(head.Bytes(), a.next*slotSize)
+	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
+		return err
+	}
+	a.next = 1 - a.next
+	return nil
+}

@@ -1,0 +1,107 @@
+package server
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"github.com/ctstaple/ctstaple/internal/api"
+	"github.com/ctstaple/ctstaple/internal/refusal"
+)
+
+const (
+	laneMemory  = 32 << 20 // request bodies that one lane holds at once
+	readTimeout = 15 * time.Second
+)
+
+// A lane bounds one kind of work: how many requests are under way, how many of them compute at
+// once, and how much of their bodies is in memory.
+type lane struct {
+	admitted, working chan struct{}
+	memory            atomic.Int64
+}
+
+func newLane(requests, workers int) *lane {
+	return &lane{admitted: make(chan struct{}, requests), working: make(chan struct{}, workers)}
+}
+
+func busy() error {
+	return refusal.Errorf(refusal.Busy, "the log is too busy with requests of this kind")
+}
+
+// A request has been admitted to a lane.
+type request struct {
+	*http.Request
+	control *http.ResponseController
+	lane    *lane
+	memory  int64
+}
+
+func (l *lane) admit(w http.ResponseWriter, r *http.Request) (*request, error) {
+	select {
+	case l.admitted <- struct{}{}:
+		return &request{Request: r, control: http.NewResponseController(w), lane: l}, nil
+	default:
+		return nil, busy()
+	}
+}
+
+func (r *request) release() {
+	r.lane.memory.Add(-r.memory)
+	<-r.lane.admitted
+}
+
+// work runs f in its turn. It must not wait for the client or the sequencer.
+func (r *request) work(f func() error) error {
+	select {
+	case r.lane.working <- struct{}{}:
+	case <-r.Context().Done():
+		return r.Context().Err()
+	}
+	defer func() { <-r.lane.working }()
+	return f()
+}
+
+// Read charges the lane for bytes as they arrive, so that promising a long body costs it nothing.
+func (r *request) Read(p []byte) (int, error) {
+	n, err := r.Body.Read(p)
+	if r.memory += int64(n); r.lane.memory.Add(int64(n)) > laneMemory {
+		return n, busy()
+	}
+	return n, err
+}
+
+func readJSON[In any](r *request) (*In, error) {
+	tooLarge := func() error {
+		return refusal.Errorf(refusal.TooLarge, "the request is longer than the limit of %d bytes", api.MaxRequest)
+	}
+	if r.ContentLength > api.MaxRequest {
+		return nil, tooLarge()
+	}
+	_ = r.control.SetReadDeadline(time.Now().Add(readTimeout)) // not every ResponseWriter can
+	var body bytes.Buffer
+	body.Grow(int(min(max(r.ContentLength, 0), 8<<10)) + bytes.MinRead)
+	_, err := body.ReadFrom(io.LimitReader(r, api.MaxRequest+1))
+	if _, refused := errors.AsType[*refusal.Error](err); refused {
+		return nil, err
+	} else if err != nil {
+		return nil, refusal.Errorf(refusal.Malformed, "the request's body did not arrive whole and in time")
+	} else if body.Len() > api.MaxRequest {
+		return nil, tooLarge()
+	}
+	_ = r.control.SetReadDeadline(time.Time{})
+
+	// Each element of an array takes far more memory than its text.
+	if bytes.Count(body.Bytes(), []byte(",")) > 4*api.MaxBatch {
+		return nil, refusal.Errorf(refusal.TooLarge, "the request has too many parts; a batch holds %d", api.MaxBatch)
+	}
+	in := new(In)
+	if err := json.Unmarshal(body.Bytes(), in); err != nil {
+		return nil, refusal.Errorf(refusal.Malformed, "the request is not the JSON that this route takes: %v", err)
+	}
+	return in, nil
+}

@@ -1,0 +1,59 @@
+// Package testenv gives tests the real programs they drive.
+//
+// Slow tests and those that need other programs run only with CTSTAPLE_FULL=1, which .ci/run
+// sets. Then a missing program is a failure, not a skip.
+package testenv
+
+import (
+	"net"
+	"os"
+	"os/exec"
+	"path"
+	"path/filepath"
+	"testing"
+)
+
+// Full reports whether the full suite was asked for.
+func Full() bool { return os.Getenv("CTSTAPLE_FULL") == "1" }
+
+// NeedFull skips the test outside the full suite.
+func NeedFull(tb testing.TB) {
+	tb.Helper()
+	if !Full() {
+		tb.Skip("slow or needs other programs: set CTSTAPLE_FULL=1, or use .ci/run")
+	}
+}
+
+// Program returns the path of an installed program, in the full suite.
+func Program(tb testing.TB, name string) string {
+	tb.Helper()
+	NeedFull(tb)
+	for _, candidate := range []string{name, "/usr/sbin/" + name} {
+		if found, err := exec.LookPath(candidate); err == nil {
+			return found
+		}
+	}
+	tb.Fatalf("the full suite needs %s", name)
+	return ""
+}
+
+// Build compiles one of this module's commands, such as "cmd/ctstaple", and returns its path.
+func Build(tb testing.TB, dir string) string {
+	tb.Helper()
+	binary := filepath.Join(tb.TempDir(), path.Base(dir))
+	if out, err := exec.Command("go", "build", "-ldflags=-s -w", "-o", binary, "github.com/ctstaple/ctstaple/"+dir).CombinedOutput(); err != nil {
+		tb.Fatalf("building %s: %v\n%s", dir, err, out)
+	}
+	return binary
+}
+
+// FreeAddr returns a loopback address that nothing listens on, for a program that must be told one.
+func FreeAddr(tb testing.TB) string {
+	tb.Helper()
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		tb.Fatal(err)
+	}
+	defer l.Close()
+	return l.Addr().String()
+}

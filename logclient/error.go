@@ -1,0 +1,43 @@
+package logclient
+
+import (
+	"errors"
+	"net/http"
+	"time"
+
+	"github.com/ctstaple/ctstaple/internal/api"
+	"github.com/ctstaple/ctstaple/internal/refusal"
+)
+
+// An Error is a refusal: the log's answer, or the one that it would give for a chain that the
+// Client therefore did not send. A refusal is not signed, and proves nothing.
+type Error struct {
+	// StatusCode is the HTTP status, or zero if nothing was sent.
+	StatusCode int
+
+	// Code is one of the codes in docs/api.md, such as "unknown_root", "expired", "revoked" or
+	// "key_blocked". It is empty if the answer came from something other than a log.
+	Code string
+
+	Message    string
+	RetryAfter time.Duration // zero if the answer named none
+}
+
+func (e *Error) Error() string { return e.Message }
+
+// Temporary reports whether the same request may succeed later.
+func (e *Error) Temporary() bool {
+	return e.Code == "" || e.Code == string(refusal.NotFound) ||
+		e.StatusCode == http.StatusTooManyRequests || e.StatusCode >= http.StatusInternalServerError
+}
+
+// public turns refusals into the exported type.
+func public(err error) error {
+	if e, ok := errors.AsType[*api.Error](err); ok {
+		return &Error{e.Status, string(e.Refusal.Code), err.Error(), e.RetryAfter}
+	}
+	if code := refusal.CodeOf(err); code != "" {
+		return &Error{Code: string(code), Message: err.Error()}
+	}
+	return err
+}

@@ -1,0 +1,147 @@
+package logclient
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/ctstaple/ctstaple/internal/chain"
+	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+// How long a copy of the log's roots is good for saying yes, and for saying no.
+const (
+	rootsAcceptFor = time.Hour
+	rootsRefuseFor = 10 * time.Second
+)
+
+// A Cert is a certificate with its ID.
+type Cert struct {
+	Leaf *x509.Certificate
+	ID   proof.CertID
+}
+
+// Identify returns the first certificate of a chain with its ID, which depends on its issuer.
+// It makes a request only if the issuer is not in the chain, and so must be one of the log's roots.
+func (c *Client) Identify(ctx context.Context, certs []*x509.Certificate) (Cert, error) {
+	if len(certs) == 0 {
+		return Cert{}, errors.New("the chain is empty")
+	}
+	for _, issuer := range certs {
+		if chain.Signs(issuer, certs[0]) {
+			return newCert(certs[0], issuer)
+		}
+	}
+	path, err := c.path(ctx, certs)
+	if err != nil {
+		return Cert{}, err
+	}
+	return newCert(path[0], path.Issuer())
+}
+
+func newCert(leaf, issuer *x509.Certificate) (Cert, error) {
+	id, err := proof.NewCertID(leaf, issuer)
+	return Cert{leaf, id}, err
+}
+
+// path finds a chain's way to one of the log's roots, without showing the log the chain.
+func (c *Client) path(ctx context.Context, certs []*x509.Certificate) (chain.Chain, error) {
+	c.mu.Lock()
+	roots, age := c.roots, c.now().Sub(c.rootsTime).Abs()
+	c.mu.Unlock()
+	if roots != nil && age < rootsAcceptFor {
+		if path, err := roots.Build(chain.Chain(certs).Raw(), c.now()); err == nil || age < rootsRefuseFor {
+			return path, public(err)
+		}
+	}
+
+	out, err := c.api.Roots(ctx)
+	if err != nil {
+		return nil, public(err)
+	}
+	var parsed []*x509.Certificate
+	for _, der := range out.Certificates {
+		if root, err := x509.ParseCertificate(der); err == nil { // one odd root spoils no other
+			parsed = append(parsed, root)
+		}
+	}
+	if len(parsed) == 0 {
+		return nil, fmt.Errorf("%s names no roots", c.log.URL())
+	}
+	roots = chain.NewRoots(parsed)
+	c.mu.Lock()
+	c.roots, c.rootsTime = roots, c.now()
+	c.mu.Unlock()
+	path, err := roots.Build(chain.Chain(certs).Raw(), c.now())
+	return path, public(err)
+}
+
+// A Receipt is the log's signed word that a certificate is durably logged.
+type Receipt struct {
+	Cert
+	Index uint64
+	Time  time.Time
+	SCT   []byte // as TLS and certificates carry it
+}
+
+// Submit logs the first certificate of a chain, or a precertificate. Submitting it again returns
+// the same receipt.
+//
+// Logging publishes a certificate's names, so a chain that does not lead to one of the log's
+// roots is not sent: the result is an [Error] with the code "unknown_root".
+func (c *Client) Submit(ctx context.Context, certs []*x509.Certificate) (*Receipt, error) {
+	path, err := c.path(ctx, certs)
+	if err != nil {
+		return nil, err
+	}
+	cert, err := newCert(path[0], path.Issuer())
+	if err != nil {
+		return nil, err
+	}
+	logged, err := entry.NewCert(path[0], path.Issuer())
+	if err != nil {
+		return nil, err
+	}
+	sct, err := c.api.AddChain(ctx, withoutRoot(path), logged.Precert)
+	if err != nil {
+		return nil, public(err)
+	}
+	leaf, err := sct.Verify(c.log, logged)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", proof.ErrBadSignature, err)
+	}
+	if leaf.ID != cert.ID || leaf.Event != entry.Issued && leaf.Event != entry.Reencoded {
+		return nil, fmt.Errorf("%w: the SCT says %q of certificate %v", proof.ErrWrongProof, leaf.Event, leaf.ID)
+	}
+	encoded, err := sct.Bytes()
+	if err != nil {
+		return nil, err
+	}
+	return &Receipt{cert, leaf.Index, leaf.Time, encoded}, nil
+}
+
+func withoutRoot(path chain.Chain) [][]byte { return path[:max(1, len(path)-1)].Raw() }
+
+// Revoke sends a request from [proof.SignRevocation] for the first certificate of a chain. It
+// succeeds only once the log has proved the certificate revoked, or already expired.
+func (c *Client) Revoke(ctx context.Context, certs []*x509.Certificate, request proof.RevocationRequest) (*Proofs, error) {
+	path, err := c.path(ctx, certs)
+	if err != nil {
+		return nil, err
+	}
+	out, err := c.api.Revoke(ctx, withoutRoot(path), request)
+	if err != nil {
+		return nil, public(err)
+	}
+	proofs, err := c.verifyProofs(ctx, []Cert{{path[0], request.ID}}, out)
+	if err != nil {
+		return nil, err
+	}
+	if status := proofs[0].Status; status != proof.Revoked && status != proof.Expired {
+		return nil, fmt.Errorf("%w: the log took the request, but shows the certificate as %v", proof.ErrWrongProof, status)
+	}
+	return &proofs[0], nil
+}

@@ -1,0 +1,51 @@
+package logtest_test
+
+import (
+	"testing"
+	"time"
+
+	"github.com/ctstaple/ctstaple/logtest"
+	"github.com/ctstaple/ctstaple/proof"
+	"github.com/ctstaple/ctstaple/x509ext"
+)
+
+func TestLifeOfACertificate(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	kept, revoked := log.Issue("a.example"), log.Issue("b.example")
+	want := func(wantKept, wantRevoked proof.Status) {
+		t.Helper()
+		if a, b := log.Status(kept), log.Status(revoked); a != wantKept || b != wantRevoked {
+			t.Fatalf("statuses are %v and %v, want %v and %v", a, b, wantKept, wantRevoked)
+		}
+	}
+	want(proof.Unknown, proof.Unknown)
+	log.Submit(kept)
+	log.Submit(revoked)
+	want(proof.Current, proof.Current)
+	log.Revoke(revoked)
+	log.Restart()
+	want(proof.Current, proof.Revoked)
+	log.Advance(91 * 24 * time.Hour)
+	want(proof.Expired, proof.Revoked)
+}
+
+func TestSiblingsShareACarrierAndAClock(t *testing.T) {
+	a := logtest.New(t, logtest.Config{})
+	b := logtest.New(t, logtest.Config{Sibling: a})
+	a.Advance(24 * time.Hour)
+	plain := a.Issue("a.example")
+	cert := b.Staple(a.Staple(plain, x509ext.X509), x509ext.X509)
+	if len(plain.Certificate) != 2 || len(cert.Certificate) != 3 {
+		t.Fatalf("chains have %d and %d certificates, want 2 and 3", len(plain.Certificate), len(cert.Certificate))
+	}
+	staples, err := x509ext.FromCertificate(cert.Certificate[2])
+	if err != nil || len(staples) != 2 {
+		t.Fatalf("got %d staples, %v", len(staples), err)
+	}
+	for i, log := range []*logtest.Log{a, b} {
+		staple, err := x509ext.Parse(staples[i])
+		if err != nil || staple.Head.Log != log.Identity().ID().Hint() || time.Until(staple.Head.Time) < 23*time.Hour {
+			t.Errorf("staple %d: head %+v, %v", i, staple.Head, err)
+		}
+	}
+}
