@@ -61,3 +61,9 @@ func Decode(text []byte) ([]byte, error) {
 	text = bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n"))
 	return bytes.ReplaceAll(text, []byte("\r"), []byte("\n")), nil
 }
+
+// IsJSON reports whether text, however it was saved, starts as a JSON object does.
+func IsJSON(text []byte) bool {
+	text, err := Decode(text)
+	return err == nil && bytes.HasPrefix(bytes.TrimSpace(text), []byte("{"))
+}

@@ -1,0 +1,100 @@
+package cli
+
+import (
+	"context"
+	"crypto/x509"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/ctstaple/ctstaple/internal/certtext"
+	"github.com/ctstaple/ctstaple/logclient"
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+type statusResult struct {
+	Log      string       `json:"log"`
+	ID       proof.CertID `json:"id"`
+	Status   proof.Status `json:"status"`
+	Index    *uint64      `json:"index,omitempty"`
+	HeadSize uint64       `json:"head_size"`
+	HeadTime time.Time    `json:"head_time"`
+	Currency []byte       `json:"currency,omitempty"`
+	Absence  []byte       `json:"absence,omitempty"`
+	title    string
+}
+
+func newStatusResult(cert logclient.Cert, p *logclient.Proofs) statusResult {
+	r := statusResult{
+		Log: p.Head.Log().URL(), ID: cert.ID, Status: p.Status, HeadSize: p.Head.Size(), HeadTime: p.Head.Time(),
+		title: certtext.Summarize(cert.Leaf).Title(),
+	}
+	if p.Status != proof.Unknown {
+		r.Index = &p.Index
+	}
+	if p.Status == proof.Current {
+		r.Currency = p.Currency[:]
+	}
+	return r
+}
+
+func (r statusResult) text() string {
+	s := fmt.Sprintf("%s is %v at %s\n", r.title, r.Status, r.Log) + field("id", r.ID.String())
+	if r.Index != nil {
+		s += field("since", fmt.Sprint("entry ", *r.Index))
+	}
+	s += field("proved at", fmt.Sprintf("%s, under a head of size %d", stamp(r.HeadTime), r.HeadSize))
+	if r.Currency != nil {
+		s += field("currency", fmt.Sprintf("%d bytes, verified", len(r.Currency)))
+	}
+	if r.Absence != nil {
+		s += field("absence", fmt.Sprintf("%d bytes, verified", len(r.Absence)))
+	}
+	return s
+}
+
+func (a *app) statusCommand() *cobra.Command {
+	var absence bool
+	cmd := &cobra.Command{
+		Use:   "status CHAIN",
+		Short: "Prove a certificate current, revoked, expired or unknown",
+		Long: `Prove a certificate current, revoked, expired or unknown.
+
+Exit status 0 means that it is current at every log given.`,
+		Example: "  ctstaple status --log log.json fullchain.pem",
+		Args:    oneArg("the file with the chain"),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			certs, err := a.readChain(args[0])
+			if err != nil {
+				return err
+			}
+			return a.eachLog(func(c *logclient.Client) error { return a.status(cmd.Context(), c, certs, absence) })
+		},
+	}
+	cmd.Flags().BoolVar(&absence, "absence", false, "if it is not current, also check the accumulator's proof of that")
+	return cmd
+}
+
+func (a *app) status(ctx context.Context, c *logclient.Client, certs []*x509.Certificate, absence bool) error {
+	cert, err := c.Identify(ctx, certs)
+	if err != nil {
+		return err
+	}
+	proofs, err := c.Status(ctx, cert)
+	if err != nil {
+		return err
+	}
+	r := newStatusResult(cert, proofs)
+	if absence && r.Status != proof.Current {
+		_, p, err := c.ProveAbsence(ctx, cert.ID)
+		if err != nil {
+			return err
+		}
+		r.Absence = p[:]
+	}
+	if err := a.print(r); err != nil || r.Status == proof.Current {
+		return err
+	}
+	return errNo
+}
