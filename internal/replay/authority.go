@@ -1,0 +1,211 @@
+package replay
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/ctstaple/ctstaple/internal/chain"
+	"github.com/ctstaple/ctstaple/internal/crl"
+	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+const (
+	// MaxAuthority bounds an encoded authority: the longest chain, with room for its framing.
+	MaxAuthority = chain.MaxLength*chain.MaxCertificate + 1024
+
+	maxCachedSerials = 4 << 20 // 16 bytes each
+	minListCost      = 4096    // in serials, so that many short lists are bounded too
+)
+
+// The outcomes of checking an authority, other than a failure to read it.
+var (
+	// ErrNoAuthority means that what the leaf commits to does not entitle the log to revoke.
+	ErrNoAuthority = errors.New("the revocation has no authority")
+
+	// ErrUnjudged means that the answer turns on what crypto/x509 supports, which changes with
+	// the Go release. So it proves nothing against the log.
+	ErrUnjudged = errors.New("the revocation's authority cannot be judged")
+
+	// ErrWithheld means that the log says it does not have a blob that it committed to.
+	ErrWithheld = errors.New("the log does not have a blob that the entry needs")
+)
+
+// Blobs opens the blob with the given hash. It need not check the hash. An error that wraps
+// ErrWithheld counts against the entry; any other is a failure to read.
+type Blobs func(ctx context.Context, digest entry.Digest) (io.ReadCloser, error)
+
+// Read returns a blob of at most limit bytes, checked against its hash.
+func (b Blobs) Read(ctx context.Context, digest entry.Digest, limit int64) ([]byte, error) {
+	var data bytes.Buffer
+	if err := b.stream(ctx, digest, limit, func(r io.Reader) { _, _ = data.ReadFrom(r) }); err != nil {
+		return nil, err
+	}
+	return data.Bytes(), nil
+}
+
+// stream lets use read from a blob. What use has read counts only if the result is nil.
+func (b Blobs) stream(ctx context.Context, digest entry.Digest, limit int64, use func(io.Reader)) error {
+	body, err := b(ctx, digest)
+	if err != nil {
+		return fmt.Errorf("blob %x: %w", digest, err)
+	}
+	defer body.Close()
+	hash := sha256.New()
+	r := &stickyReader{r: io.TeeReader(io.LimitReader(body, limit+1), hash)}
+	use(r)
+	if _, err := io.Copy(io.Discard, r); err != nil {
+		return fmt.Errorf("blob %x: %w", digest, err)
+	}
+	if r.n > limit || entry.Digest(hash.Sum(nil)) != digest {
+		return fmt.Errorf("blob %x came with other content, or with more than %d bytes", digest, limit)
+	}
+	return nil
+}
+
+// A stickyReader repeats its first error, so that a parser cannot swallow it.
+type stickyReader struct {
+	r   io.Reader
+	n   int64
+	err error
+}
+
+func (s *stickyReader) Read(p []byte) (n int, _ error) {
+	if s.err == nil {
+		n, s.err = s.r.Read(p)
+		s.n += int64(n)
+	}
+	return n, s.err
+}
+
+// Authorities checks revocations. It is for one goroutine.
+type Authorities struct {
+	blobs Blobs
+
+	// A CRL or a compromised key revokes many certificates in a row.
+	lastDigest entry.Digest
+	last       []byte
+	lists      map[entry.Digest]parsedList
+	cost       int
+}
+
+type parsedList struct {
+	list *crl.List
+	err  error
+}
+
+// NewAuthorities returns a checker that reads authorities and CRLs from blobs.
+func NewAuthorities(blobs Blobs) *Authorities {
+	return &Authorities{blobs: blobs, lists: make(map[entry.Digest]parsedList)}
+}
+
+// Check checks the authority of e, if its event needs one. It uses only bytes that the leaf
+// commits to, so that the answer is the same for everyone.
+func (a *Authorities) Check(ctx context.Context, e Entry) error {
+	if !e.Event.HasAuthority() {
+		return nil
+	}
+	if a.last == nil || a.lastDigest != e.Authority {
+		encoded, err := a.blobs.Read(ctx, e.Authority, MaxAuthority)
+		if err != nil {
+			return err
+		}
+		a.lastDigest, a.last = e.Authority, encoded
+	}
+	authority, err := entry.ParseAuthority(a.last)
+	switch {
+	case err != nil:
+		return fmt.Errorf("%w: %w", ErrNoAuthority, err)
+	case e.Event == entry.KeyBlocked && (authority.Request == nil || authority.Request.Reason != proof.KeyCompromise):
+		return fmt.Errorf("%w: only a key's own report of its compromise can block it", ErrNoAuthority)
+	case authority.Request != nil:
+		return checkRequest(e, authority.Request)
+	}
+	return a.checkCRL(ctx, e, authority.CRL)
+}
+
+func checkRequest(e Entry, request *proof.RevocationRequest) error {
+	if request.Reason != proof.KeyCompromise && request.ID != e.ID {
+		return fmt.Errorf("%w: the request withdraws another certificate", ErrNoAuthority)
+	}
+	key, err := x509.ParsePKIXPublicKey(e.Facts.SPKI)
+	if err != nil {
+		return fmt.Errorf("%w: %w", ErrUnjudged, err)
+	}
+	if err := request.Verify(key); err != nil {
+		return fmt.Errorf("%w: %w", ErrNoAuthority, err)
+	}
+	return nil
+}
+
+func (a *Authorities) checkCRL(ctx context.Context, e Entry, authority *entry.CRLAuthority) error {
+	path, err := revocationPath(e, authority.Issuers)
+	if err != nil {
+		return err
+	}
+	parsed, err := a.list(ctx, authority.Digest)
+	if err != nil {
+		return err
+	} else if parsed.err != nil {
+		return fmt.Errorf("%w: %w", ErrNoAuthority, parsed.err)
+	}
+	if crl.FindRevocation(path, []*crl.List{parsed.list}) != nil {
+		return nil
+	}
+	if _, err := parsed.list.Verify(path[len(path)-1]); errors.Is(err, crl.ErrAlgorithm) {
+		return fmt.Errorf("%w: %w", ErrUnjudged, err)
+	} else if err != nil {
+		return fmt.Errorf("%w: %w", ErrNoAuthority, err)
+	}
+	return fmt.Errorf("%w: the CRL lists neither the certificate nor its issuers", ErrNoAuthority)
+}
+
+// revocationPath returns the entry's certificate and the issuers, once they form a chain.
+func revocationPath(e Entry, ders [][]byte) (chain.Chain, error) {
+	cert, err := e.Cert.Parse()
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrUnjudged, err)
+	}
+	issuers, err := chain.Parse(ders)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrUnjudged, err)
+	}
+	// A precertificate's leaf has no signature, but the ID binds the issuer's key.
+	if id, err := e.Cert.ID(issuers[0]); err != nil || id != e.ID {
+		return nil, fmt.Errorf("%w: the CRL is not from the certificate's own issuers", ErrNoAuthority)
+	}
+	for i := 1; i < len(issuers); i++ {
+		err := issuers[i-1].CheckSignatureFrom(issuers[i])
+		if _, weak := errors.AsType[x509.InsecureAlgorithmError](err); weak || errors.Is(err, x509.ErrUnsupportedAlgorithm) {
+			return nil, fmt.Errorf("%w: %w", ErrUnjudged, err)
+		} else if err != nil {
+			return nil, fmt.Errorf("%w: the path to the CRL's signer is broken: %w", ErrNoAuthority, err)
+		}
+	}
+	return append(chain.Chain{cert}, issuers...), nil
+}
+
+func (a *Authorities) list(ctx context.Context, digest entry.Digest) (parsedList, error) {
+	parsed, ok := a.lists[digest]
+	if ok {
+		return parsed, nil
+	}
+	if err := a.blobs.stream(ctx, digest, crl.MaxSize, func(r io.Reader) { parsed.list, parsed.err = crl.Read(r) }); err != nil {
+		return parsedList{}, err
+	}
+	cost := minListCost
+	if parsed.err == nil {
+		cost += parsed.list.Entries
+	}
+	if a.cost += cost; a.cost > maxCachedSerials {
+		clear(a.lists)
+		a.cost = cost
+	}
+	a.lists[digest] = parsed
+	return parsed, nil
+}

@@ -1,0 +1,216 @@
+package replay
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/ctstaple/ctstaple/internal/chain"
+	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/internal/store"
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+const (
+	storePage = 2048
+
+	// disputeKey is where the log keeps a head of its own that it was shown and had lost.
+	disputeKey = "disputed-head"
+)
+
+// ErrDamaged means that a store does not hold one consistent history.
+var ErrDamaged = errors.New("the log is damaged")
+
+func damaged(cause error) error { return fmt.Errorf("%w: %w", ErrDamaged, cause) }
+
+// StoreOptions are the options of VerifyStore.
+type StoreOptions struct {
+	// Heads were published by the log, so its history must hold them. Get them before the call.
+	Heads []proof.SignedHead
+
+	// Progress, if set, is called after each run of entries.
+	Progress func(done, total uint64)
+}
+
+// VerifyStore checks all that a log has stored, and returns its head, which is nil if it has
+// never signed one. It writes nothing, and the log may be running. An error that does not wrap
+// ErrDamaged means that it could not tell.
+func VerifyStore(ctx context.Context, log *proof.Log, s store.Store, opts StoreOptions) (*proof.SignedHead, error) {
+	v := &storeVerifier{log: log, store: s, issuers: make(map[entry.Digest][]byte)}
+	v.replayer = New(log, v.blob)
+	head, err := v.run(ctx, opts)
+	if !errors.Is(err, ErrDamaged) && (errors.Is(err, store.ErrBroken) || errors.Is(err, store.ErrDamagedBlob) || errors.Is(err, ErrWithheld)) {
+		err = damaged(err)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return head, nil
+}
+
+type storeVerifier struct {
+	log      *proof.Log
+	store    store.Store
+	replayer *Replayer
+	chron    Chron
+	issuers  map[entry.Digest][]byte
+}
+
+func (v *storeVerifier) run(ctx context.Context, opts StoreOptions) (*proof.SignedHead, error) {
+	disputed, err := v.store.Get(ctx, disputeKey)
+	if err != nil && !errors.Is(err, store.ErrNotFound) {
+		return nil, err
+	}
+	encoded, err := v.store.Head(ctx)
+	if err != nil {
+		return nil, err
+	}
+	head, err := v.parseHead("the stored head", encoded)
+	if err != nil {
+		return nil, err
+	}
+	if head != nil {
+		if err := v.replay(ctx, *head, opts.Progress); err != nil {
+			return nil, err
+		}
+	}
+	if err := v.checkEnd(ctx, encoded); err != nil {
+		return nil, err
+	}
+	for _, h := range opts.Heads {
+		if err := v.checkHolds(ctx, "the head on record", h.Bytes()); err != nil {
+			return nil, err
+		}
+	}
+	return head, v.checkHolds(ctx, "the head that was presented to the log", disputed)
+}
+
+func (v *storeVerifier) parseHead(what string, encoded []byte) (*proof.SignedHead, error) {
+	if encoded == nil {
+		return nil, nil
+	}
+	head, err := proof.ParseSignedHead(encoded)
+	if err == nil {
+		_, err = v.log.VerifyHead(head)
+	}
+	if err != nil {
+		return nil, damaged(fmt.Errorf("%s: %w", what, err))
+	}
+	return &head, nil
+}
+
+func (v *storeVerifier) replay(ctx context.Context, head proof.SignedHead, progress func(done, total uint64)) error {
+	for v.chron.Size() < head.Size {
+		leaves, extras, err := v.read(ctx, v.chron.Size(), int(min(storePage, head.Size-v.chron.Size())))
+		if err != nil {
+			return err
+		}
+		faults, err := v.replayer.Apply(ctx, leaves, extras)
+		if err != nil {
+			return err
+		} else if len(faults) > 0 && errors.Is(faults[0], ErrUnjudged) {
+			return faults[0]
+		} else if len(faults) > 0 {
+			return damaged(faults[0])
+		}
+		if v.chron.Append(leaves...); progress != nil {
+			progress(v.chron.Size(), head.Size)
+		}
+	}
+	if err := v.checkHolds(ctx, "the stored head", head.Bytes()); err != nil {
+		return err
+	}
+	if fault := v.replayer.CheckExpiries(head); fault != nil {
+		return damaged(fault)
+	}
+	return nil
+}
+
+// read returns n entries as the log would serve them.
+func (v *storeVerifier) read(ctx context.Context, start uint64, n int) (leaves, extras [][]byte, err error) {
+	records, err := v.store.Entries(ctx, start, n)
+	if err != nil {
+		return nil, nil, err
+	} else if len(records) < n {
+		return nil, nil, damaged(fmt.Errorf("entry %d is missing", start+uint64(len(records))))
+	}
+	for i, b := range records {
+		record, err := entry.ParseRecord(b)
+		if err != nil {
+			return nil, nil, damaged(fmt.Errorf("entry %d: %w", start+uint64(i), err))
+		}
+		extra, err := v.extra(ctx, record)
+		if err != nil {
+			return nil, nil, fmt.Errorf("entry %d: %w", start+uint64(i), err)
+		}
+		leaves, extras = append(leaves, record.Leaf), append(extras, extra)
+	}
+	return leaves, extras, nil
+}
+
+func (v *storeVerifier) extra(ctx context.Context, record entry.Record) ([]byte, error) {
+	extra := entry.Extra{Precert: record.Precert}
+	for _, digest := range record.Issuers {
+		if v.issuers[digest] == nil {
+			der, err := Blobs(v.blob).Read(ctx, digest, chain.MaxCertificate)
+			if err != nil {
+				return nil, err
+			}
+			v.issuers[digest] = der
+		}
+		extra.Issuers = append(extra.Issuers, v.issuers[digest])
+	}
+	return extra.Bytes()
+}
+
+func (v *storeVerifier) blob(ctx context.Context, digest entry.Digest) (io.ReadCloser, error) {
+	r, err := store.OpenBlob(ctx, v.store, digest)
+	if errors.Is(err, store.ErrNotFound) {
+		return nil, ErrWithheld
+	} else if err != nil {
+		return nil, err
+	}
+	return io.NopCloser(r), nil
+}
+
+// checkEnd checks that no entry lies beyond the head, unless a running log has moved on.
+func (v *storeVerifier) checkEnd(ctx context.Context, head []byte) error {
+	beyond, err := v.store.Entries(ctx, v.chron.Size(), 1)
+	if err != nil || len(beyond) == 0 {
+		return err
+	}
+	now, err := v.store.Head(ctx)
+	if err == nil && bytes.Equal(now, head) {
+		return damaged(fmt.Errorf("entry %d is stored, but the stored head does not cover it", v.chron.Size()))
+	}
+	return err
+}
+
+// checkHolds checks that a head, if there is one, is part of the history replayed.
+func (v *storeVerifier) checkHolds(ctx context.Context, what string, encoded []byte) error {
+	head, err := v.parseHead(what, encoded)
+	switch {
+	case head == nil:
+		return err
+	case head.Size > v.chron.Size():
+		return damaged(fmt.Errorf("%s has %d entries and the store only %d, as after a restore from an old backup", what, head.Size, v.chron.Size()))
+	case head.ChronRoot != v.chron.Root(head.Size):
+		return damaged(fmt.Errorf("the first %d stored entries are not those under %s", head.Size, what))
+	}
+	last := Origin()
+	if head.Size > 0 {
+		leaves, _, err := v.read(ctx, head.Size-1, 1)
+		if err != nil {
+			return err
+		}
+		if last, err = entry.ParseLeaf(leaves[0]); err != nil {
+			return damaged(err)
+		}
+	}
+	if err := CheckHead(*head, last); err != nil {
+		return damaged(err)
+	}
+	return nil
+}
