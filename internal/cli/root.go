@@ -61,6 +61,7 @@ such name, an alert); 2 if the command could not tell (usage, file, network).`
   ctstaple log serve --dir mylog --listen 127.0.0.1:8080`)
 	log.AddCommand(a.initCommand())
 	log.AddCommand(a.serveCommand())
+	log.AddCommand(a.verifyCommand())
 
 	root.AddCommand(log)
 	root.AddCommand(a.submitCommand())
