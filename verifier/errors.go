@@ -1,0 +1,102 @@
+package verifier
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+// The reasons for a refusal, for [errors.Is]. A refusal of several staples wraps the reason for each.
+var (
+	// ErrNoChain means that crypto/tls verified no chain from the certificate to an issuer.
+	ErrNoChain = errors.New("no verified certificate chain")
+
+	// ErrNoStaple means that the peer sent no staple where this hook can see it.
+	ErrNoStaple = errors.New("no staple")
+
+	// ErrMalformed means that a staple or its carrier cannot be read, or is beyond the limits.
+	ErrMalformed = proof.ErrMalformed
+
+	// ErrUnknownLog means that the staples are all from logs that are not in Config.Logs.
+	ErrUnknownLog = proof.ErrUnknownLog
+
+	// ErrBadSignature means that the log did not sign the staple's head.
+	ErrBadSignature = proof.ErrBadSignature
+
+	// ErrTooOld means that the staple is past the maximum age.
+	ErrTooOld = proof.ErrTooOld
+
+	// ErrFromFuture means that the staple is dated beyond the clock tolerance.
+	ErrFromFuture = proof.ErrFromFuture
+
+	// ErrWrongProof means that the staple does not prove this certificate current.
+	ErrWrongProof = proof.ErrWrongProof
+
+	// ErrNoPresence means that the staple is compact and Config.RequirePresence is set.
+	ErrNoPresence = errors.New("no proof of presence")
+
+	// ErrTooFewLogs means that there are staples, but good ones from fewer than Config.MinLogs logs.
+	// It is used only if that is more than one.
+	ErrTooFewLogs = errors.New("too few logs vouch for the certificate")
+
+	// ErrRevoked means that a trusted log has signed that the certificate is revoked.
+	ErrRevoked = errors.New("certificate is revoked")
+)
+
+// The failures of background work, which only Config.Report hears of.
+var (
+	// ErrRevocationList means that a log's recent revocations could not be followed. Until they
+	// can, a revoked certificate is accepted for as long as its last staple is fresh.
+	ErrRevocationList = errors.New("cannot follow recent revocations")
+
+	// ErrAudit means that staples did not reach the auditor or monitor, or that it objected.
+	ErrAudit = errors.New("auditing failed")
+)
+
+// advise adds what to do to an error about one staple.
+func advise(err error) error {
+	var advice string
+	switch {
+	case errors.Is(err, ErrMalformed):
+		advice = "the staple is damaged or in a newer format: check the peer's stapler, or upgrade ctstaple here"
+	case errors.Is(err, ErrUnknownLog):
+		advice = "add that log's log.json here if you trust it, or have the peer staple from a log that you do"
+	case errors.Is(err, ErrBadSignature):
+		advice = "the staple is damaged or forged, or the log.json here is not the log's own"
+	case errors.Is(err, ErrTooOld):
+		advice = "the certificate may be revoked; if not, check that the peer can reach its log, and this machine's clock"
+	case errors.Is(err, ErrFromFuture):
+		advice = "check this machine's clock, then the log's"
+	case errors.Is(err, ErrWrongProof):
+		advice = "the staple is not for this certificate: the peer must fetch a new one whenever its certificate changes"
+	default:
+		return err
+	}
+	return fmt.Errorf("%w (%s)", err, advice)
+}
+
+func revokedAt(log *proof.Log) error {
+	return fmt.Errorf("%w at log %s (the peer needs a new certificate)", ErrRevoked, log.URL())
+}
+
+// shortfall explains why staples, of which good different logs' hold, are not enough.
+func shortfall(staples []Staple, good, need int) error {
+	// A peer may staple for other clients too. That is the reason only if there is no other.
+	trusted := slices.ContainsFunc(staples, func(s Staple) bool { return !errors.Is(s.Err, ErrUnknownLog) })
+	var err error
+	if need > 1 {
+		err = fmt.Errorf("%w: %d of the %d required (the peer must staple from more of the logs trusted here)", ErrTooFewLogs, good, need)
+	}
+	for _, s := range staples {
+		switch {
+		case s.Err == nil || trusted && errors.Is(s.Err, ErrUnknownLog):
+		case err == nil:
+			err = s.Err
+		default:
+			err = fmt.Errorf("%w; %w", err, s.Err)
+		}
+	}
+	return err
+}

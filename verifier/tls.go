@@ -1,0 +1,160 @@
+package verifier
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+)
+
+// VerifyPeerCertificate is a [tls.Config] hook for clients and servers. It is the weakest one:
+//
+//   - crypto/tls does not call it on a resumed session, and TLS 1.3 tickets can be renewed for as
+//     long as the certificate lasts. Use it only with resumption off (on a client, no
+//     ClientSessionCache), or with servers that expire their tickets along with their staples.
+//   - It sees only the X.509 carrier.
+//   - It is not told the host, so it enforces for all of them, whatever Config.Hosts says.
+//
+// [Verifier.TLSConfig] has none of these limits.
+func (v *Verifier) VerifyPeerCertificate(rawCerts [][]byte, verifiedChains [][]*x509.Certificate) error {
+	c := claimOfChain(rawCerts, verifiedChains)
+	e := v.examine(c)
+	_, err := v.judge(e, v.cfg.Now())
+	if errors.Is(err, ErrNoStaple) {
+		err = fmt.Errorf("%w; VerifyPeerCertificate sees only the X.509 carrier", err)
+	}
+	return v.conclude("", c, e, err)
+}
+
+// VerifyConnection is a [tls.Config] hook for clients. It sees both carriers and runs on resumed
+// sessions too. But it can only refuse a session whose staple has aged out, where
+// [Verifier.TLSConfig] makes a full handshake instead.
+//
+// It applies Config.Hosts to cs.ServerName, which is empty for an IP address: those are always
+// enforced. On a server that name is the client's choice, so use [Verifier.ServerTLSConfig] there.
+func (v *Verifier) VerifyConnection(cs tls.ConnectionState) error {
+	if v.hosts.exempts(cs.ServerName) && len(cs.PeerCertificates) > 0 && cs.PeerCertificates[0].VerifyHostname(cs.ServerName) == nil {
+		return nil
+	}
+	return v.enforce(cs.ServerName, &cs)
+}
+
+func (v *Verifier) enforce(host string, cs *tls.ConnectionState) error {
+	now := v.cfg.Now()
+	e, c := v.examineConnection(cs, now)
+	_, err := v.judge(e, now)
+	return v.conclude(host, c, e, err)
+}
+
+// conclude tells those who asked about a verdict, and returns the error to refuse the peer with.
+func (v *Verifier) conclude(host string, c claim, e *evidence, err error) error {
+	if err == nil {
+		v.auditor.add(c, e)
+		return nil
+	}
+	v.cfg.Report(Failure{host, c.leaf, err})
+	if v.cfg.ReportOnly {
+		return nil
+	}
+	return err
+}
+
+// TLSConfig returns a copy of base, which may be nil, for a client: no handshake completes, full
+// or resumed, unless the server has a fresh proof. The callbacks of base run first.
+//
+// A session in base.ClientSessionCache is resumed only while its own staple is fresh; after that
+// the client makes a full handshake. So set the cache and the callbacks on base, not on the result.
+//
+// Connections to IP addresses are enforced whatever Config.Hosts says. For net/http use
+// [Verifier.Transport], which also retires pooled connections and knows a proxy from a server.
+func (v *Verifier) TLSConfig(base *tls.Config) *tls.Config {
+	cfg := cloneConfig(base)
+	// A server that is given this configuration must not let clients pick an exempt name.
+	exempts := func(name string) bool {
+		if cfg.ClientAuth != tls.NoClientCert || !v.hosts.exempts(name) {
+			return false
+		}
+		_, isAddr := parseAddr(name)
+		return !isAddr
+	}
+	v.guardSessions(cfg, exempts)
+	addHook(cfg, func(cs tls.ConnectionState) error {
+		if exempts(cs.ServerName) {
+			return nil
+		}
+		return v.enforce(cs.ServerName, &cs)
+	})
+	return cfg
+}
+
+// ServerTLSConfig returns a copy of base for a server: no handshake completes, full or resumed,
+// with a client certificate that has no fresh proof. Config.Hosts does not apply.
+//
+// base.ClientAuth decides whether a client needs a certificate at all; if it is not set, it becomes
+// tls.RequireAndVerifyClientCert. Configurations from base.GetConfigForClient are enforced too, and
+// keep their ClientAuth as it is.
+//
+// A ticket is honoured only while the client's staple is fresh. Unless base wraps sessions itself,
+// tickets are sealed with the keys of the result: call SetSessionTicketKeys on that or on base.
+func (v *Verifier) ServerTLSConfig(base *tls.Config) *tls.Config {
+	cfg := cloneConfig(base)
+	if cfg.ClientAuth == tls.NoClientCert {
+		cfg.ClientAuth = tls.RequireAndVerifyClientCert
+	}
+	v.guardServer(cfg, cfg)
+	if get := cfg.GetConfigForClient; get != nil {
+		cfg.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+			chosen, err := get(hello)
+			if chosen != nil {
+				chosen = chosen.Clone()
+				v.guardServer(chosen, cfg)
+			}
+			return chosen, err
+		}
+	}
+	return cfg
+}
+
+// guardServer makes cfg enforce client certificates, with the ticket keys of keys.
+func (v *Verifier) guardServer(cfg, keys *tls.Config) {
+	addHook(cfg, func(cs tls.ConnectionState) error {
+		if len(cs.PeerCertificates) == 0 {
+			return nil // crypto/tls has applied ClientAuth
+		}
+		return v.enforce("", &cs)
+	})
+	if cfg.WrapSession == nil {
+		cfg.WrapSession = keys.EncryptTicket
+	}
+	unwrap := cfg.UnwrapSession
+	if unwrap == nil {
+		unwrap = keys.DecryptTicket
+	}
+	cfg.UnwrapSession = func(ticket []byte, cs tls.ConnectionState) (*tls.SessionState, error) {
+		session, err := unwrap(ticket, cs)
+		if err != nil || session == nil || !v.mayResume(session) {
+			return nil, err
+		}
+		return session, nil
+	}
+}
+
+func cloneConfig(base *tls.Config) *tls.Config {
+	if base == nil {
+		return &tls.Config{}
+	}
+	return base.Clone()
+}
+
+func addHook(cfg *tls.Config, hook func(tls.ConnectionState) error) {
+	first := cfg.VerifyConnection
+	if cfg.VerifyConnection = hook; first == nil {
+		return
+	}
+	cfg.VerifyConnection = func(cs tls.ConnectionState) error {
+		if err := first(cs); err != nil {
+			return err
+		}
+		return hook(cs)
+	}
+}
