@@ -16,10 +16,25 @@ func (l *Log) Revoke(ctx context.Context, c chain.Chain, request proof.Revocatio
 	if err != nil {
 		return err
 	}
-	if request.ID != s.id {
+	return l.carryOut(ctx, s, request, request.ID == s.id)
+}
+
+// RevokeRelayed is Revoke for a request that another log has acted on. A report of a key's
+// compromise may then come with any certificate of that key, since the one it names may be from a
+// root that this log does not accept.
+func (l *Log) RevokeRelayed(ctx context.Context, c chain.Chain, request proof.RevocationRequest) error {
+	s, err := subjectOfChain(c)
+	if err != nil {
+		return err
+	}
+	return l.carryOut(ctx, s, request, request.ID == s.id || request.Reason == proof.KeyCompromise)
+}
+
+func (l *Log) carryOut(ctx context.Context, s *subject, request proof.RevocationRequest, applies bool) error {
+	if !applies {
 		return refusal.Errorf(refusal.Malformed, "the request names certificate %v, but the chain is of %v", request.ID, s.id)
 	}
-	if err := request.Verify(c[0].PublicKey); err != nil {
+	if err := request.Verify(s.chain[0].PublicKey); err != nil {
 		return refusal.Errorf(refusal.BadSignature, "%v", err)
 	}
 	authority, err := entry.Authority{Request: &request}.Bytes()
