@@ -11,16 +11,20 @@ import (
 	"runtime/debug"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ctstaple/ctstaple/internal/chain"
 	"github.com/ctstaple/ctstaple/internal/node"
+	"github.com/ctstaple/ctstaple/internal/peers"
+	"github.com/ctstaple/ctstaple/proof"
 )
 
 type serveFlags struct {
 	node.Config
 	listen, tlsCert, tlsKey string
+	peerFiles               []string
 }
 
 func (a *app) serveCommand() *cobra.Command {
@@ -30,10 +34,14 @@ func (a *app) serveCommand() *cobra.Command {
 		Short: "Run a log",
 		Long: `Run a log until it is interrupted.
 
+The log fetches the CRLs that its certificates point to, and revokes what they list.
+With --peer it also carries out another log's revocations, checking each for itself.
+
 SIGHUP reloads D/roots.pem and the TLS certificate.`,
-		Example: "  ctstaple log serve --dir mylog --listen 127.0.0.1:8080",
-		Args:    cobra.NoArgs,
-		RunE:    func(cmd *cobra.Command, _ []string) error { return a.serve(cmd.Context(), f) },
+		Example: `  ctstaple log serve --dir mylog --listen 127.0.0.1:8080
+  ctstaple log serve --dir mylog --listen :8080 --require-crl --peer other/log.json`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error { return a.serve(cmd.Context(), f) },
 	}
 	flags := cmd.Flags()
 	flags.StringVar((*string)(&f.Dir), "dir", "", "the log's `folder`")
@@ -43,12 +51,41 @@ SIGHUP reloads D/roots.pem and the TLS certificate.`,
 	flags.BoolVar(&f.Clock.AcceptGap, "accept-clock", false, "believe the clock even if the last head is more than a week old")
 	flags.StringVar(&f.tlsCert, "tls-cert", "", "serve HTTPS with the chain in this `file`")
 	flags.StringVar(&f.tlsKey, "tls-key", "", "`file` with the key of --tls-cert")
+	flags.DurationVar(&f.CRLs.Interval, "crl-interval", 15*time.Minute, "how often to fetch each CRL; 0 fetches none")
+	flags.BoolVar(&f.CRLs.AllowPrivate, "crl-allow-private", false, "fetch CRLs from private and loopback addresses too")
+	flags.BoolVar(&f.CRLs.Require, "require-crl", false, "admit only certificates that a usable CRL covers")
+	flags.StringArrayVar(&f.peerFiles, "peer", nil, "follow the revocations of the log with this log.json `file`; repeatable")
+	flags.DurationVar(&f.PeerInterval, "peer-interval", peers.DefaultInterval, "how often to ask each peer for revocations")
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	require(cmd, "dir", "listen")
 	return cmd
 }
 
+// minInterval keeps a slip of the unit from flooding a CA or a peer.
+const minInterval = 100 * time.Millisecond
+
+// complete checks the intervals and reads the peers' files.
+func (f *serveFlags) complete() error {
+	if f.CRLs.Interval != 0 && f.CRLs.Interval < minInterval {
+		return fmt.Errorf("--crl-interval must be 0, or at least %v", minInterval)
+	}
+	if f.PeerInterval < minInterval {
+		return fmt.Errorf("--peer-interval must be at least %v", minInterval)
+	}
+	for _, file := range f.peerFiles {
+		peer, err := proof.LoadLog(file)
+		if err != nil {
+			return fmt.Errorf("--peer: %w", err)
+		}
+		f.Peers = append(f.Peers, peer)
+	}
+	return nil
+}
+
 func (a *app) serve(ctx context.Context, f serveFlags) error {
+	if err := f.complete(); err != nil {
+		return err
+	}
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(40) // the heap is mostly long-lived and free of pointers, so collecting is cheap
 	}

@@ -8,20 +8,22 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ctstaple/ctstaple/internal/api"
 	"github.com/ctstaple/ctstaple/internal/certtext"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
 type statusResult struct {
-	Log      string       `json:"log"`
-	ID       proof.CertID `json:"id"`
-	Status   proof.Status `json:"status"`
-	Index    *uint64      `json:"index,omitempty"`
-	HeadSize uint64       `json:"head_size"`
-	HeadTime time.Time    `json:"head_time"`
-	Currency []byte       `json:"currency,omitempty"`
-	Absence  []byte       `json:"absence,omitempty"`
+	Log      string        `json:"log"`
+	ID       proof.CertID  `json:"id"`
+	Status   proof.Status  `json:"status"`
+	Index    *uint64       `json:"index,omitempty"`
+	HeadSize uint64        `json:"head_size"`
+	HeadTime time.Time     `json:"head_time"`
+	Currency []byte        `json:"currency,omitempty"`
+	Absence  []byte        `json:"absence,omitempty"`
+	CRL      *api.Coverage `json:"crl_unproved,omitempty"`
 	title    string
 }
 
@@ -51,6 +53,33 @@ func (r statusResult) text() string {
 	if r.Absence != nil {
 		s += field("absence", fmt.Sprintf("%d bytes, verified", len(r.Absence)))
 	}
+	if r.CRL != nil {
+		s += coverageFields(r.CRL)
+	}
+	return s
+}
+
+func coverageFields(c *api.Coverage) string {
+	if !c.Covered {
+		return field("CRLs", "not covered (the log's word, not proved)") + field("", c.Why)
+	}
+	s := field("CRLs", "covered (the log's word, not proved)")
+	for _, list := range c.CRLs {
+		whose, what, from := "certificate", "a CRL", "pushed to the log"
+		if list.Position > 0 {
+			whose = fmt.Sprint("issuer ", list.Position)
+		}
+		if list.Number != "" {
+			what = "CRL " + list.Number
+		}
+		if list.URL != "" {
+			from = "from " + list.URL
+		}
+		if !list.Checked.IsZero() {
+			from += ", checked " + stamp(list.Checked)
+		}
+		s += field("", fmt.Sprintf("%s: %s of %q, dated %s, %s", whose, what, list.Issuer, stamp(list.ThisUpdate), from))
+	}
 	return s
 }
 
@@ -61,6 +90,7 @@ func (a *app) statusCommand() *cobra.Command {
 		Short: "Prove a certificate current, revoked, expired or unknown",
 		Long: `Prove a certificate current, revoked, expired or unknown.
 
+For a current certificate the log also says, without proof, which CRLs cover it.
 Exit status 0 means that it is current at every log given.`,
 		Example: "  ctstaple status --log log.json fullchain.pem",
 		Args:    oneArg("the file with the chain"),
@@ -86,6 +116,12 @@ func (a *app) status(ctx context.Context, c *logclient.Client, certs []*x509.Cer
 		return err
 	}
 	r := newStatusResult(cert, proofs)
+	if r.Status == proof.Current {
+		// The proved answer stands whether or not the log says more.
+		if r.CRL, err = (&api.Client{URL: r.Log}).Coverage(ctx, cert.ID); err != nil {
+			a.complain("warning: no word on the certificate's CRLs: ", err)
+		}
+	}
 	if absence && r.Status != proof.Current {
 		_, p, err := c.ProveAbsence(ctx, cert.ID)
 		if err != nil {

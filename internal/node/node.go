@@ -1,4 +1,4 @@
-// Package node assembles a running log from its folder: store, sequencer and HTTP API.
+// Package node assembles a running log from its folder: store, sequencer, CRLs, peers and HTTP API.
 package node
 
 import (
@@ -8,15 +8,19 @@ import (
 	"log/slog"
 	"net/http"
 	"sync/atomic"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 
 	"github.com/ctstaple/ctstaple/internal/chain"
+	"github.com/ctstaple/ctstaple/internal/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/ctlog"
 	"github.com/ctstaple/ctstaple/internal/logdir"
+	"github.com/ctstaple/ctstaple/internal/peers"
 	"github.com/ctstaple/ctstaple/internal/server"
 	"github.com/ctstaple/ctstaple/internal/store"
+	"github.com/ctstaple/ctstaple/proof"
 )
 
 // A Config describes a node. Only Dir is required.
@@ -26,16 +30,23 @@ type Config struct {
 	AnchorFile string
 	Clock      ctlog.Clock
 	Logger     *slog.Logger
+
+	CRLs crlwatch.Policy // by default no CRL is fetched
+
+	Peers        []*proof.Log // whose revocations to follow
+	PeerInterval time.Duration
 }
 
 // A Node is one process's share of a log.
 type Node struct {
 	Log     *ctlog.Log
+	CRLs    *crlwatch.Watcher
 	Handler http.Handler
 
-	cfg   Config
-	store store.Store
-	roots atomic.Pointer[chain.Roots]
+	cfg       Config
+	store     store.Store
+	roots     atomic.Pointer[chain.Roots]
+	stopPeers func()
 }
 
 // Open starts a node.
@@ -68,7 +79,18 @@ func Open(ctx context.Context, cfg Config) (*Node, error) {
 
 	metrics := prometheus.NewRegistry()
 	metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	n.Handler = server.New(server.Config{Log: n.Log, Roots: n.roots.Load, Logger: cfg.Logger, Metrics: metrics})
+	n.CRLs, err = crlwatch.Open(ctx, crlwatch.Config{
+		Policy: cfg.CRLs, Log: n.Log, Store: n.store, Roots: n.roots.Load, Logger: cfg.Logger, Metrics: metrics,
+	})
+	if err != nil {
+		n.Log.Close()
+		return nil, errors.Join(err, n.store.Close())
+	}
+	n.stopPeers = peers.Follow(peers.Config{
+		Peers: cfg.Peers, Interval: cfg.PeerInterval,
+		Log: n.Log, CRLs: n.CRLs, Store: n.store, Roots: n.roots.Load, Logger: cfg.Logger, Metrics: metrics,
+	})
+	n.Handler = server.New(server.Config{Log: n.Log, CRLs: n.CRLs, Roots: n.roots.Load, Logger: cfg.Logger, Metrics: metrics})
 	return n, nil
 }
 
@@ -87,6 +109,8 @@ func (n *Node) ReloadRoots() error {
 
 // Close stops the node. Stop serving its Handler first.
 func (n *Node) Close() error {
+	n.stopPeers()
+	n.CRLs.Close()
 	n.Log.Close()
 	return n.store.Close()
 }

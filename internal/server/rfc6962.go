@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/binary"
@@ -32,12 +33,11 @@ func (s *Server) addChain(r *request) (*entry.SCT, error) {
 	if err := c.CheckUnexpired(s.Log.Now()); err != nil {
 		return nil, err
 	}
-	if s.Admit != nil {
-		if err := s.Admit(r.Context(), c); err != nil {
-			return nil, err
-		}
+	if err := s.CRLs.Admit(r.Context(), c); err != nil {
+		return nil, err
 	}
-	return s.Log.Submit(r.Context(), c)
+	sct, err := s.Log.Submit(r.Context(), c)
+	return sct, cmp.Or(s.CRLs.Confirm(r.Context(), c), err)
 }
 
 func (s *Server) buildChain(r *request, ders [][]byte) (c chain.Chain, err error) {

@@ -2,7 +2,6 @@
 package server
 
 import (
-	"context"
 	"log/slog"
 	"net/http"
 	"net/url"
@@ -13,6 +12,7 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/api"
 	"github.com/ctstaple/ctstaple/internal/chain"
+	"github.com/ctstaple/ctstaple/internal/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/ctlog"
 )
 
@@ -22,9 +22,7 @@ type Config struct {
 	Roots   func() *chain.Roots
 	Logger  *slog.Logger
 	Metrics *prometheus.Registry
-
-	// Admit, if set, may refuse a chain that is otherwise fit to be logged.
-	Admit func(context.Context, chain.Chain) error
+	CRLs    *crlwatch.Watcher
 }
 
 // A Server is an http.Handler.
@@ -35,7 +33,7 @@ type Server struct {
 	requests *prometheus.HistogramVec
 
 	// Each kind of work has its own lane, so that a flood of one leaves room for staples.
-	light, staples, submissions, revocations, bulk, absence, blobs *lane
+	light, staples, submissions, revocations, bulk, absence, blobs, uploads, reports *lane
 }
 
 // New returns the server of cfg.Log.
@@ -51,6 +49,8 @@ func New(cfg Config) *Server {
 		bulk:        newLane(32, max(1, cores/2)),
 		absence:     newLane(16, max(1, cores/4)),
 		blobs:       newLane(16, 1),
+		uploads:     newLane(4, 1),
+		reports:     newLane(64, 1),
 	}
 	if u, err := url.Parse(cfg.Log.Identity().URL()); err == nil {
 		s.prefix = u.Path
@@ -77,6 +77,9 @@ func New(cfg Config) *Server {
 	s.route("GET "+api.PathRevocations, s.light, asJSON(s.listRevocations))
 	s.route("GET "+api.PathRecent, s.light, s.recent)
 	s.route("GET "+api.PathBlob+"{digest}", s.blobs, s.blob)
+	s.route("POST "+api.PathCRL, s.uploads, asJSON(s.pushCRL))
+	s.route("GET "+api.PathCoverage, s.reports, asJSON(s.coverage))
+	s.route("GET "+api.PathCRLHealth, s.reports, asJSON(s.crlHealth))
 
 	s.mux.HandleFunc("GET /healthz", s.healthy)
 	s.mux.HandleFunc("GET /readyz", s.ready)

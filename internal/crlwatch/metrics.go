@@ -1,0 +1,66 @@
+package crlwatch
+
+import (
+	"context"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+)
+
+type metrics struct {
+	fetches *prometheus.CounterVec
+	revoked prometheus.Counter
+}
+
+func (w *Watcher) registerMetrics() {
+	const prefix = "ctstaple_log_crl_"
+	factory := promauto.With(w.cfg.Metrics)
+	w.metrics = metrics{
+		fetches: factory.NewCounterVec(prometheus.CounterOpts{Name: prefix + "fetches_total", Help: "Fetches of CRLs, by result."}, []string{"result"}),
+		revoked: factory.NewCounter(prometheus.CounterOpts{Name: prefix + "revocations_total", Help: "Current certificates that a CRL revoked."}),
+	}
+	w.cfg.Metrics.MustRegister(&healthCollector{
+		watcher:      w,
+		certificates: prometheus.NewDesc(prefix+"certificates", "Current certificates that CRLs cover, and the others by why not.", []string{"coverage"}, nil),
+		urls:         prometheus.NewDesc(prefix+"urls", "CRL URLs followed, by how their last fetch went.", []string{"state"}, nil),
+		lists:        prometheus.NewDesc(prefix+"lists", "CRLs held.", nil, nil),
+		serials:      prometheus.NewDesc(prefix+"serials", "Revoked serial numbers held.", nil, nil),
+		oldest:       prometheus.NewDesc(prefix+"oldest_check_timestamp_seconds", "The earliest of the followed URLs' last good fetches.", nil, nil),
+	})
+}
+
+// healthCollector works out Health once for each scrape.
+type healthCollector struct {
+	watcher                                    *Watcher
+	certificates, urls, lists, serials, oldest *prometheus.Desc
+}
+
+func (c *healthCollector) Describe(out chan<- *prometheus.Desc) {
+	for _, desc := range []*prometheus.Desc{c.certificates, c.urls, c.lists, c.serials, c.oldest} {
+		out <- desc
+	}
+}
+
+func (c *healthCollector) Collect(out chan<- prometheus.Metric) {
+	ctx, cancel := context.WithTimeout(c.watcher.life, 2*time.Second)
+	defer cancel()
+	health, err := c.watcher.Health(ctx)
+	if err != nil {
+		return // an error would fail the whole scrape, just when the log's other metrics matter most
+	}
+	gauge := func(desc *prometheus.Desc, value int64, labels ...string) {
+		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, float64(value), labels...)
+	}
+	gauge(c.certificates, int64(health.Covered), "covered")
+	for reason, n := range health.Uncovered {
+		gauge(c.certificates, int64(n), reason)
+	}
+	gauge(c.urls, int64(health.URLs-health.FailingURLs), "ok")
+	gauge(c.urls, int64(health.FailingURLs), "failing")
+	gauge(c.lists, int64(health.Lists))
+	gauge(c.serials, int64(health.Serials))
+	if !health.OldestCheck.IsZero() {
+		gauge(c.oldest, health.OldestCheck.Unix())
+	}
+}

@@ -1,0 +1,112 @@
+package peers
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/ctstaple/ctstaple/internal/api"
+	"github.com/ctstaple/ctstaple/internal/chain"
+	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/textfile"
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+const (
+	maxAuthority     = chain.MaxLength*chain.MaxCertificate + 4096
+	authorityTimeout = 30 * time.Second
+	listTimeout      = 10 * time.Minute
+)
+
+// Why an entry will never be applied.
+var (
+	errForeign = errors.New("the certificate is from a root that this log does not accept")
+	errInvalid = errors.New("the entry is not a valid revocation")
+)
+
+// apply carries out a peer's entry if its authority is good. The leaf is taken as a hint only.
+func (p *pass) apply(ctx context.Context, e api.Entry) error {
+	leaf, err := entry.ParseLeaf(e.Leaf)
+	if err != nil {
+		return fmt.Errorf("%w: %w", errInvalid, err)
+	}
+	if !leaf.Event.HasAuthority() {
+		return fmt.Errorf("%w: it says %q", errInvalid, leaf.Event)
+	}
+	c, err := p.chainOf(ctx, leaf, e.Extra)
+	if err != nil {
+		return err
+	}
+	authority, err := p.authority(ctx, leaf.Authority)
+	if err != nil {
+		return err
+	}
+	if authority.Request != nil {
+		return judge(p.cfg.Log.RevokeRelayed(ctx, c, *authority.Request))
+	}
+	if id, err := proof.NewCertID(c[0], c.Issuer()); err == nil && p.cfg.Log.Status(id) == proof.Revoked {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, listTimeout)
+	defer cancel()
+	return judge(p.relay.Revoke(ctx, c, authority.CRL.Digest))
+}
+
+// judge marks this log's own refusals as final, unless they are about its own state.
+func judge(err error) error {
+	switch refusal.CodeOf(err) {
+	case "", refusal.Busy, refusal.Unavailable, refusal.NotFound:
+		return err
+	}
+	return fmt.Errorf("%w: %w", errInvalid, err)
+}
+
+// chainOf finds a way from the entry's certificate to this log's roots: the peer's, or else the
+// one by which this log admitted it.
+func (p *pass) chainOf(ctx context.Context, leaf *entry.Leaf, encodedExtra []byte) (chain.Chain, error) {
+	var c chain.Chain
+	extra, err := entry.ParseExtra(leaf, encodedExtra)
+	if err == nil {
+		c, err = p.roots.Build(extra.Chain(leaf), p.cfg.Log.Now())
+	}
+	if err == nil {
+		return c, nil
+	}
+	if history := p.cfg.Log.History(leaf.ID); len(history) > 0 {
+		own, err := p.cfg.Log.Entries(ctx, history[0], 1)
+		if err != nil {
+			return nil, err
+		}
+		return chain.Parse(own[0].Extra.Chain(own[0].Leaf))
+	}
+	if refusal.CodeOf(err) == refusal.UnknownRoot {
+		return nil, errForeign
+	}
+	return nil, fmt.Errorf("%w: %w", errInvalid, err)
+}
+
+func (p *pass) authority(ctx context.Context, digest entry.Digest) (entry.Authority, error) {
+	if p.lastAuthority == nil || sha256.Sum256(p.lastAuthority) != digest {
+		ctx, cancel := context.WithTimeout(ctx, authorityTimeout)
+		defer cancel()
+		body, err := p.api.Blob(ctx, digest)
+		if err != nil {
+			return entry.Authority{}, err
+		}
+		defer body.Close()
+		if p.lastAuthority, err = textfile.ReadAll(body, maxAuthority); err != nil {
+			return entry.Authority{}, err
+		}
+		if sha256.Sum256(p.lastAuthority) != digest {
+			return entry.Authority{}, fmt.Errorf("authority %x came with other content", digest)
+		}
+	}
+	authority, err := entry.ParseAuthority(p.lastAuthority)
+	if err != nil {
+		return authority, fmt.Errorf("%w: %w", errInvalid, err)
+	}
+	return authority, nil
+}
