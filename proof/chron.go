@@ -21,21 +21,24 @@ type Inclusion [][32]byte
 // empty if the sizes are equal or older has no entries.
 func (h *Head) VerifyExtension(older *Head, p Extension) error {
 	from, to := older.signed, h.signed
-	var ok bool
-	switch {
-	case older.log.id != h.log.id:
+	if older.log.id != h.log.id {
 		return fmt.Errorf("%w: the heads are from different logs", ErrUnknownLog)
-	case from.Size == to.Size:
-		ok = len(p) == 0 && from.ChronRoot == to.ChronRoot && from.SearchRoot == to.SearchRoot && from.Accumulator == to.Accumulator
-	case from.Size == 0:
+	}
+	ok := consistent(from, to, p)
+	if from.Size == 0 { // RFC 6962 has no proof for this, and none is needed
 		ok = len(p) == 0 && from.ChronRoot == sha256.Sum256(nil)
-	default:
-		ok = tlog.CheckTree(hashes(p), int64(to.Size), to.ChronRoot, int64(from.Size), from.ChronRoot) == nil
+	}
+	if from.Size == to.Size {
+		ok = ok && from.ChronRoot == to.ChronRoot && from.SearchRoot == to.SearchRoot && from.Accumulator == to.Accumulator
 	}
 	if !ok {
 		return fmt.Errorf("%w: the head of size %d is not shown to extend the head of size %d", ErrWrongProof, to.Size, from.Size)
 	}
 	return nil
+}
+
+func consistent(from, to SignedHead, p Extension) bool {
+	return tlog.CheckTree(hashes(p), int64(to.Size), to.ChronRoot, int64(from.Size), from.ChronRoot) == nil
 }
 
 // VerifyInclusion checks that the leaf with the given RFC 6962 leaf hash is entry index.

@@ -6,6 +6,7 @@ package names
 
 import (
 	"bytes"
+	"encoding/hex"
 	"errors"
 	"net/netip"
 	"slices"
@@ -48,6 +49,7 @@ func New(kind Kind, raw []byte) Name {
 		if addr, ok := netip.AddrFromSlice(raw); ok {
 			return Name{IP, addr.Unmap().String()}
 		}
+		return Name{IP, hex.EncodeToString(raw)}
 	}
 	return Name{kind, fold(raw)}
 }
@@ -64,13 +66,12 @@ func FromCommonName(raw []byte) Name {
 }
 
 func fold(raw []byte) string {
-	const hex = "0123456789abcdef"
 	var b strings.Builder
 	b.Grow(len(raw))
 	for _, c := range raw {
 		switch {
 		case c < ' ' || c > '~':
-			b.Write([]byte{'%', hex[c>>4], hex[c&15]})
+			b.Write(hex.AppendEncode([]byte("%"), []byte{c}))
 		case 'A' <= c && c <= 'Z':
 			b.WriteByte(c + 'a' - 'A')
 		default:

@@ -1,6 +1,7 @@
 package names
 
 import (
+	"encoding/hex"
 	"fmt"
 	"net"
 	"net/netip"
@@ -27,9 +28,15 @@ func parse(typed string) (Name, error) {
 		if !ok {
 			continue
 		}
-		if addr, err := netip.ParseAddr(text); kind == IP && err == nil {
-			return New(IP, addr.AsSlice()), nil
-		} else if kind == IP {
+		switch kind {
+		case CommonName:
+			return FromCommonName([]byte(text)), nil
+		case IP:
+			if addr, err := netip.ParseAddr(text); err == nil {
+				return New(IP, addr.AsSlice()), nil
+			} else if _, err := hex.DecodeString(text); err == nil {
+				return Name{IP, fold([]byte(text))}, nil
+			}
 			return Name{}, fmt.Errorf("%q is not an IP address", text)
 		}
 		return New(kind, []byte(text)), nil

@@ -48,7 +48,7 @@ func NewIndex(keyAt func(position int) *[32]byte) *Index {
 	return &Index{keyAt: keyAt, seed: maphash.MakeSeed(), cells: make([]cell, 16)}
 }
 
-// Get returns the position last put under key.
+// Get returns the position last put under key, or -1 and false.
 func (x *Index) Get(key [32]byte) (position int, ok bool) {
 	c, _ := x.find(key)
 	return int(c.next) - 1, c.next != 0
