@@ -1,0 +1,136 @@
+package stapler
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"crypto/tls"
+	"encoding/binary"
+	"slices"
+	"time"
+
+	"github.com/ctstaple/ctstaple/x509ext"
+)
+
+// stampPrefix marks our entry in tls.SessionState.Extra. The deadline, in Unix milliseconds, and
+// the leaf's fingerprint follow.
+const stampPrefix = "ctstaple1"
+
+// GuardTickets keeps a server from resuming a session once the staple that its client saw has
+// expired, or is older than a positive maxAge, or the certificate is known to be revoked. The client
+// then makes a full handshake. This protects clients that set only VerifyPeerCertificate, which
+// crypto/tls skips on resumption.
+//
+// It sets config.GetConfigForClient, keeping the callbacks that are there, so call it before config
+// is in use. Each handshake with a client that asks for staples costs a copy of config.
+func (s *Stapler) GuardTickets(config *tls.Config, maxAge time.Duration) {
+	choose := config.GetConfigForClient
+	config.GetConfigForClient = func(hello *tls.ClientHelloInfo) (chosen *tls.Config, err error) {
+		if choose != nil {
+			chosen, err = choose(hello)
+		}
+		if err != nil || !asksForStaples(hello) {
+			return chosen, err
+		}
+		if chosen == nil {
+			chosen = config
+		}
+		return (&guard{s: s, base: chosen, maxAge: maxAge}).config(), nil
+	}
+}
+
+// A guard serves one connection. The ticket callbacks are not told which certificate was sent or
+// which session was resumed, so it remembers that for them.
+type guard struct {
+	s       *Stapler
+	base    *tls.Config
+	maxAge  time.Duration
+	sent    *tls.Certificate
+	resumed []byte // the stamp of the ticket that was accepted
+}
+
+func (g *guard) config() *tls.Config {
+	config := g.base.Clone()
+	config.WrapSession, config.UnwrapSession = g.wrap, g.unwrap
+	if get := g.base.GetCertificate; get != nil {
+		config.GetCertificate = func(hello *tls.ClientHelloInfo) (_ *tls.Certificate, err error) {
+			g.sent, err = get(hello)
+			return g.sent, err
+		}
+	}
+	return config
+}
+
+func (g *guard) wrap(cs tls.ConnectionState, session *tls.SessionState) ([]byte, error) {
+	// A ticket issued on resumption keeps the old deadline: the client has seen no new staple.
+	if cs.DidResume {
+		session.Extra = append(session.Extra, g.resumed)
+	} else if deadline := g.deadline(); !deadline.IsZero() {
+		leaf := sha256.Sum256(g.sent.Certificate[0])
+		stamp := binary.BigEndian.AppendUint64([]byte(stampPrefix), uint64(deadline.UnixMilli()))
+		session.Extra = append(session.Extra, append(stamp, leaf[:]...))
+	}
+	if g.base.WrapSession != nil {
+		return g.base.WrapSession(cs, session)
+	}
+	return g.base.EncryptTicket(cs, session)
+}
+
+func (g *guard) unwrap(ticket []byte, cs tls.ConnectionState) (*tls.SessionState, error) {
+	open := g.base.UnwrapSession
+	if open == nil {
+		open = g.base.DecryptTicket
+	}
+	session, err := open(ticket, cs)
+	if err != nil || session == nil {
+		return nil, err
+	}
+	i := slices.IndexFunc(session.Extra, g.accepts)
+	if i < 0 {
+		return nil, nil
+	}
+	g.resumed = session.Extra[i]
+	return session, nil
+}
+
+func (g *guard) accepts(stamp []byte) bool {
+	rest, ok := bytes.CutPrefix(stamp, []byte(stampPrefix))
+	if !ok || len(rest) != 8+sha256.Size {
+		return false
+	}
+	_, revoked := g.s.revoked.Load(fingerprint(rest[8:]))
+	return !revoked && g.s.cfg.Now().UnixMilli() < int64(binary.BigEndian.Uint64(rest))
+}
+
+// deadline returns when the first of the valid staples that were sent runs out, or zero for none.
+func (g *guard) deadline() (first time.Time) {
+	if g.sent == nil || len(g.sent.Certificate) == 0 {
+		return first
+	}
+	staples, _ := x509ext.FromCertificate(g.sent.Certificate[len(g.sent.Certificate)-1]) // none on an error
+	for _, sct := range g.sent.SignedCertificateTimestamps {
+		if staple, ok := x509ext.FromSCT(sct); ok {
+			staples = append(staples, staple)
+		}
+	}
+	now := g.s.cfg.Now()
+	for _, encoded := range staples {
+		if expiry := g.expiry(encoded); expiry.After(now) && (first.IsZero() || expiry.Before(first)) {
+			first = expiry
+		}
+	}
+	return first
+}
+
+func (g *guard) expiry(encoded []byte) time.Time {
+	staple, err := x509ext.Parse(encoded)
+	for _, log := range g.s.cfg.Logs {
+		if err != nil || log.ID().Hint() != staple.Head.Log {
+			continue
+		}
+		if g.maxAge > 0 {
+			return staple.Head.Time.Add(min(g.maxAge, log.ValidFor()))
+		}
+		return staple.Head.Time.Add(log.ValidFor())
+	}
+	return time.Time{}
+}
