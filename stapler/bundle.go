@@ -133,7 +133,7 @@ func (s *Stapler) rebundle(c *cert, mayGather bool) State {
 	switch {
 	case b.valid(now):
 		return Stapled
-	case expecting && c.state == Pending:
+	case expecting && (c.state == Pending || c.state == Excluded):
 		return Pending
 	}
 	return Unstapled

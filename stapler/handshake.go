@@ -129,13 +129,8 @@ type hold struct {
 
 func (s *Stapler) await(ctx context.Context, c *cert) {
 	h := c.hold.Load()
-	for ; h == nil; h = c.hold.Load() {
-		if h = (&hold{done: make(chan struct{})}); c.hold.CompareAndSwap(nil, h) {
-			if !s.spawn(func() { s.hurry(c); s.release(c, h) }) {
-				h.end()
-			}
-			break
-		}
+	for h == nil {
+		h = s.startHold(c)
 	}
 	if h.over.Load() || s.cfg.Wait < 0 {
 		return
@@ -147,6 +142,18 @@ func (s *Stapler) await(ctx context.Context, c *cert) {
 	case <-h.done:
 	case <-ctx.Done():
 	}
+}
+
+// startHold returns nil if another handshake's hold has come and gone meanwhile.
+func (s *Stapler) startHold(c *cert) *hold {
+	h := &hold{done: make(chan struct{})}
+	if !c.hold.CompareAndSwap(nil, h) {
+		return c.hold.Load()
+	}
+	if !s.spawn(func() { s.hurry(c); s.release(c, h) }) {
+		h.end()
+	}
+	return h
 }
 
 func (h *hold) end() {

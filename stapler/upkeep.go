@@ -133,7 +133,6 @@ func (c *cert) inherit(was *cert, from []int) {
 	for i, j := range from {
 		if j >= 0 {
 			slots[i] = was.slots[j]
-			slots[i].saved = was.slots[j].proofs // old stores them as it closes
 		}
 	}
 	c.slots = slots
