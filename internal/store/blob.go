@@ -79,6 +79,13 @@ type blobReader struct {
 func (r *blobReader) fill() error {
 	chunk, err := r.get(r.next)
 	if r.next > 0 && errors.Is(err, ErrNotFound) {
+		// Deleting starts with the first chunk and storing ends with it.
+		if _, err := r.get(0); err != nil {
+			return fmt.Errorf("blob %x went away while it was read: %w", r.digest, err)
+		}
+		chunk, err = r.get(r.next)
+	}
+	if r.next > 0 && errors.Is(err, ErrNotFound) {
 		return fmt.Errorf("%w: %x is cut short", ErrDamagedBlob, r.digest)
 	} else if err != nil {
 		return err

@@ -3,12 +3,48 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"errors"
+	"fmt"
+	"strconv"
+	"time"
 )
 
 // FormatVersion is the version of the stored data. A store refuses to open a later one.
 const FormatVersion = 1
+
+// CheckVersion refuses data of any format but this release's.
+func CheckVersion(stored string) error {
+	if stored != strconv.Itoa(FormatVersion) {
+		return fmt.Errorf("the data has format version %.20q and this release reads version %d: upgrade ctstaple", stored, FormatVersion)
+	}
+	return nil
+}
+
+// ClaimPrefix starts the keys of heads that the log has signed and that the stored history may
+// lack. No replica signs until the history contains them all.
+const ClaimPrefix = "claim/"
+
+// DisputeKey holds a copy of the claim that last halted the log, for those who check the store.
+const DisputeKey = "disputed-head"
+
+// While a log is copied between stores, the stored head is replaced by one of these marks
+// followed by the head, so that no log runs on half a copy, or on both stores.
+const (
+	MarkCopying = "this store holds an unfinished copy of the log; run the command that began it again\n"
+	MarkMoved   = "the log has moved to another store; name that one with --store\n"
+)
+
+// SplitMark separates a stored head from its mark, if it has one.
+func SplitMark(stored []byte) (mark string, head []byte) {
+	for _, mark := range []string{MarkCopying, MarkMoved} {
+		if head, ok := bytes.CutPrefix(stored, []byte(mark)); ok {
+			return mark, head
+		}
+	}
+	return "", stored
+}
 
 // Errors that callers tell apart.
 var (
@@ -26,14 +62,15 @@ var (
 // A Batch is one atomic write.
 type Batch struct {
 	Previous []byte // the head being replaced; nil for the first
-	Head     []byte
+	Head     []byte // may be Previous again, to store Objects on condition that it is the latest
 	Start    uint64 // index of Entries[0]
 	Entries  [][]byte
 	Objects  map[string][]byte
 }
 
 // A Store is safe for concurrent use. A write is durable when it returns nil; after any other
-// result but ErrConflict it may or may not have happened, but never in part.
+// result but ErrConflict it may or may not have happened, but never in part. A read sees
+// every write that returned before it began.
 type Store interface {
 	// Head returns the latest head, or nil if there is none.
 	Head(ctx context.Context) ([]byte, error)
@@ -62,4 +99,9 @@ type Shared interface {
 	// Lock waits for this process's turn to write. It only saves wasted work and keeps turns
 	// fair: a holder that stalls loses the lock unawares, and safety rests on Append alone.
 	Lock(ctx context.Context) (unlock func(), err error)
+}
+
+// A Timekeeper is a store on another machine, whose clock is a second opinion.
+type Timekeeper interface {
+	Time(ctx context.Context) (time.Time, error)
 }

@@ -1,4 +1,8 @@
 // Package embedded is the store that needs no other service: a Pebble database in a folder.
+//
+// Pebble's checksums find damage everywhere but in the last writes to its journals, where damage
+// looks like a write that a crash cut short. There it is the record of the last head, kept
+// outside the store, that tells a damaged log from a shorter one.
 package embedded
 
 import (
@@ -7,6 +11,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io/fs"
 	"log/slog"
 	"strconv"
 	"sync"
@@ -24,9 +29,14 @@ const (
 	prefixObject = "o/"
 )
 
-// A Store implements store.Store.
+// ErrInUse means that another process has the folder open.
+var ErrInUse = errors.New("another process is using this folder; stop it first, or use PostgreSQL to run several replicas")
+
+// A Store implements store.Store. After a failed write, or once it finds damage, every call
+// returns store.ErrBroken.
 type Store struct {
 	db      *pebble.DB
+	guard   *guard
 	writing sync.Mutex // makes Append's compare and swap one step
 
 	open   sync.RWMutex // held for reading during every call, because Pebble panics once closed
@@ -35,89 +45,98 @@ type Store struct {
 
 // Open opens or creates the database in dir on fs, which is vfs.Default but in fault tests.
 func Open(fs vfs.FS, dir string, logger *slog.Logger) (*Store, error) {
-	db, err := pebble.Open(dir, &pebble.Options{
-		FS:                 fs,
-		Logger:             pebbleLogger{logger},
-		FormatMajorVersion: pebble.FormatColumnarBlocks,
-		MemTableSize:       16 << 20,
+	g := &guard{FS: fs, logger: logger, tripped: make(chan struct{})}
+	db, err := watch(g, func() (*pebble.DB, error) {
+		return pebble.Open(dir, &pebble.Options{
+			FS:                 g,
+			Logger:             g,
+			EventListener:      &pebble.EventListener{DataCorruption: func(info pebble.DataCorruptionInfo) { g.trip(fmt.Errorf("%s: %w", info.Path, info.Details)) }},
+			FormatMajorVersion: pebble.FormatTableFormatV6, // checksums table footers, and marks what a journal had synced
+			MemTableSize:       16 << 20,
+		})
 	})
 	if err != nil {
-		return nil, fmt.Errorf("opening %s: %w", dir, err)
+		g.trip(err)
+		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, err), g.release())
 	}
-	s := &Store{db: db}
+	s := &Store{db: db, guard: g}
 	if err := s.checkVersion(); err != nil {
 		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, err), s.Close())
 	}
 	return s, nil
 }
 
-func (s *Store) checkVersion() error {
-	want := strconv.Itoa(store.FormatVersion)
-	got, err := s.get(keyVersion)
-	if errors.Is(err, store.ErrNotFound) {
-		return s.write(func(b *pebble.Batch) error { return b.Set([]byte(keyVersion), []byte(want), nil) })
+// lockError tells a lock file that cannot be opened from one that is taken.
+func lockError(err error) error {
+	if _, ok := errors.AsType[*fs.PathError](err); ok {
+		return err
 	}
-	if err == nil && string(got) != want {
-		return fmt.Errorf("the data has format version %s and this release reads version %s: upgrade ctstaple", got, want)
-	}
-	return err
+	return fmt.Errorf("%w (%w)", ErrInUse, err)
 }
 
-func (s *Store) use(f func() error) error {
+func isDamage(err error) bool { return err != nil && pebble.IsCorruptionError(err) }
+
+func (s *Store) checkVersion() error {
+	got, err := s.get(keyVersion)
+	if errors.Is(err, store.ErrNotFound) {
+		return s.write(func(b *pebble.Batch) error {
+			return b.Set([]byte(keyVersion), []byte(strconv.Itoa(store.FormatVersion)), nil)
+		})
+	} else if err != nil {
+		return err
+	}
+	return store.CheckVersion(string(got))
+}
+
+func use[T any](s *Store, f func() (T, error)) (none T, _ error) {
 	s.open.RLock()
 	defer s.open.RUnlock()
 	if s.closed {
-		return errors.New("the store is closed")
+		return none, errors.New("the store is closed")
 	}
-	err := f()
-	if pebble.IsCorruptionError(err) {
-		return fmt.Errorf("%w: %w", store.ErrBroken, err)
-	}
-	return err
+	return watch(s.guard, f)
 }
 
-func (s *Store) get(key string) (value []byte, err error) {
-	err = s.use(func() error {
-		v, closer, err := s.db.Get([]byte(key))
+func (s *Store) get(key string) ([]byte, error) {
+	return use(s, func() ([]byte, error) {
+		value, closer, err := s.db.Get([]byte(key))
 		if errors.Is(err, pebble.ErrNotFound) {
-			return store.ErrNotFound
+			return nil, store.ErrNotFound
 		} else if err != nil {
-			return err
+			return nil, err
 		}
-		value = append([]byte{}, v...)
-		return closer.Close()
+		return append([]byte{}, value...), closer.Close()
 	})
-	return value, err
 }
 
 func (s *Store) write(fill func(*pebble.Batch) error) error {
-	return s.use(func() error {
-		b := s.db.NewBatch()
-		defer b.Close()
-		if err := fill(b); err != nil {
-			return err
-		}
-		return b.Commit(pebble.Sync)
-	})
+	b := new(pebble.Batch)
+	if err := fill(b); err != nil {
+		return err
+	}
+	_, err := use(s, func() (struct{}, error) { return struct{}{}, s.db.Apply(b, pebble.Sync) })
+	return err
 }
 
-// scan visits the keys in [from, to) until visit returns false.
-func (s *Store) scan(from, to []byte, visit func(key, value []byte) bool) error {
-	return s.use(func() error {
+// scan collects what pick makes of the keys in [from, to), until it returns false.
+func scan[T any](s *Store, from, to []byte, pick func(n int, key, value []byte) (T, bool)) ([]T, error) {
+	return use(s, func() (items []T, _ error) {
 		it, err := s.db.NewIter(&pebble.IterOptions{LowerBound: from, UpperBound: to})
 		if err != nil {
-			return err
+			return nil, err
 		}
 		for ok := it.First(); ok; ok = it.Next() {
 			value, err := it.ValueAndErr()
 			if err != nil {
-				return errors.Join(err, it.Close())
+				return nil, errors.Join(err, it.Close())
 			}
-			if !visit(it.Key(), value) {
+			item, ok := pick(len(items), it.Key(), value)
+			if !ok {
 				break
 			}
+			items = append(items, item)
 		}
-		return it.Close()
+		return items, it.Close()
 	})
 }
 
@@ -132,7 +151,7 @@ func (s *Store) Head(context.Context) ([]byte, error) {
 
 func (s *Store) head() ([]byte, error) {
 	head, err := s.get(keyHead)
-	if errors.Is(err, store.ErrNotFound) {
+	if errors.Is(err, store.ErrNotFound) || err == nil && len(head) == 0 {
 		return nil, nil
 	}
 	return head, err
@@ -160,15 +179,10 @@ func (s *Store) Append(_ context.Context, batch store.Batch) error {
 }
 
 // Entries implements store.Store.
-func (s *Store) Entries(_ context.Context, start uint64, n int) (entries [][]byte, err error) {
-	err = s.scan(entryKey(start), entryKey(start+uint64(n)), func(key, value []byte) bool {
-		if !bytes.Equal(key, entryKey(start+uint64(len(entries)))) {
-			return false
-		}
-		entries = append(entries, bytes.Clone(value))
-		return true
+func (s *Store) Entries(_ context.Context, start uint64, n int) ([][]byte, error) {
+	return scan(s, entryKey(start), entryKey(start+uint64(n)), func(i int, key, value []byte) ([]byte, bool) {
+		return bytes.Clone(value), bytes.Equal(key, entryKey(start+uint64(i)))
 	})
-	return entries, err
 }
 
 // Get implements store.Store.
@@ -185,15 +199,13 @@ func (s *Store) Delete(_ context.Context, key string) error {
 }
 
 // Keys implements store.Store.
-func (s *Store) Keys(_ context.Context, prefix string) (keys []string, err error) {
-	err = s.scan([]byte(prefixObject+prefix), []byte(prefixObject+prefix+"\xff"), func(key, _ []byte) bool {
-		keys = append(keys, string(key[len(prefixObject):]))
-		return true
+func (s *Store) Keys(_ context.Context, prefix string) ([]string, error) {
+	return scan(s, []byte(prefixObject+prefix), []byte(prefixObject+prefix+"\xff"), func(_ int, key, _ []byte) (string, bool) {
+		return string(key[len(prefixObject):]), true
 	})
-	return keys, err
 }
 
-// Close implements store.Store.
+// Close implements store.Store. A broken store frees its folder, but not its memory.
 func (s *Store) Close() error {
 	s.open.Lock()
 	defer s.open.Unlock()
@@ -201,5 +213,9 @@ func (s *Store) Close() error {
 		return nil
 	}
 	s.closed = true
-	return s.db.Close()
+	if s.guard.broken() != nil {
+		return s.guard.release()
+	}
+	_, err := watch(s.guard, func() (struct{}, error) { return struct{}{}, s.db.Close() })
+	return errors.Join(err, s.guard.release())
 }
