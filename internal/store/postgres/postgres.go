@@ -1,0 +1,239 @@
+// Package postgres is the store that several replicas share: three tables in a PostgreSQL schema.
+//
+// Every write is one message of the simple query protocol. The server starts on it only when it
+// has all of it and commits without waiting to hear more, so a client that is paused, killed or
+// cut off never holds a row locked.
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/ctstaple/ctstaple/internal/store"
+)
+
+const (
+	callTimeout = 30 * time.Second // unless the caller has a deadline
+	maxHold     = 3 * time.Second  // of the lock; the server then ends the holder's session
+)
+
+// durably precedes every write. It overrides whatever the server, the role or the URL has set.
+const durably = `
+	SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
+	SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') <> 'remote_apply';`
+
+// A Store implements store.Shared and store.Timekeeper.
+type Store struct{ pool *pgxpool.Pool }
+
+// call runs f on a connection. A caller that cancels stops waiting for one, but does not cut f
+// short: that would cost a connection, and any HTTP client could bring it about.
+func (s *Store) call(ctx context.Context, f func(context.Context, *pgxpool.Conn) error) error {
+	deadline, ok := ctx.Deadline()
+	if !ok {
+		deadline = time.Now().Add(callTimeout)
+	}
+	ctx, cancel := context.WithDeadline(ctx, deadline)
+	defer cancel()
+	conn, err := s.pool.Acquire(ctx)
+	if err != nil {
+		if errors.Is(err, context.DeadlineExceeded) {
+			s.pool.Reset()
+		}
+		return fmt.Errorf("PostgreSQL: %w", err)
+	}
+	defer conn.Release()
+	ctx, cancel = context.WithDeadline(context.WithoutCancel(ctx), deadline)
+	defer cancel()
+	if err = f(ctx, conn); err == nil {
+		return nil
+	}
+	if conn.Conn().IsClosed() || code(err) == readOnly {
+		s.pool.Reset() // after a restart or a failover the other connections are no better
+	}
+	if c := code(err); c == dataCorrupted || c == indexCorrupted {
+		return fmt.Errorf("%w: PostgreSQL: %w", store.ErrBroken, err)
+	}
+	return fmt.Errorf("PostgreSQL: %w", err)
+}
+
+// SQLSTATE codes.
+const (
+	readOnly       = "25006"
+	dataCorrupted  = "XX001"
+	indexCorrupted = "XX002"
+)
+
+func code(err error) string {
+	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
+		return e.Code
+	}
+	return ""
+}
+
+// write returns how many rows its last statement touched.
+func (s *Store) write(ctx context.Context, sql string, args ...any) (rows int64, err error) {
+	err = s.call(ctx, func(ctx context.Context, conn *pgxpool.Conn) error {
+		tag, err := conn.Exec(ctx, durably+sql, append([]any{pgx.QueryExecModeSimpleProtocol}, args...)...)
+		rows = tag.RowsAffected()
+		return err
+	})
+	return rows, err
+}
+
+func query[T any](ctx context.Context, s *Store, scan pgx.RowToFunc[T], sql string, args ...any) (values []T, err error) {
+	err = s.call(ctx, func(ctx context.Context, conn *pgxpool.Conn) error {
+		rows, err := conn.Query(ctx, sql, args...)
+		if err == nil {
+			values, err = pgx.CollectRows(rows, scan)
+		}
+		return err
+	})
+	return values, err
+}
+
+// notNull keeps an empty value from being taken for SQL's NULL.
+func notNull(b []byte) []byte {
+	if b == nil {
+		return []byte{}
+	}
+	return b
+}
+
+// Head implements store.Store. It checks the format too, which a newer replica may have changed.
+func (s *Store) Head(ctx context.Context) ([]byte, error) {
+	type row struct {
+		Version string
+		Head    []byte
+	}
+	rows, err := query(ctx, s, pgx.RowToStructByPos[row], `SELECT version::text, nullif(head, '') FROM ctstaple_head`)
+	if err != nil {
+		return nil, err
+	} else if len(rows) != 1 {
+		return nil, fmt.Errorf("table ctstaple_head has %d rows, not one: is a restore under way?", len(rows))
+	}
+	if err := store.CheckVersion(rows[0].Version); err != nil {
+		return nil, err
+	}
+	return rows[0].Head, nil
+}
+
+// Append implements store.Store. Of two racing updates the second waits for the first and then
+// looks at the row again, so exactly one matches.
+func (s *Store) Append(ctx context.Context, b store.Batch) error {
+	keys, values := []string{}, [][]byte{}
+	for key, value := range b.Objects {
+		keys, values = append(keys, key), append(values, notNull(value))
+	}
+	rows, err := s.write(ctx, `
+		WITH swapped AS (
+			UPDATE ctstaple_head SET head = $2::bytea WHERE head = $1::bytea AND version = $7::integer RETURNING 1
+		), entries AS (
+			INSERT INTO ctstaple_entries
+			SELECT $3::bigint + n - 1, record FROM swapped, unnest($4::bytea[]) WITH ORDINALITY AS e(record, n)
+		), objects AS (
+			INSERT INTO ctstaple_objects
+			SELECT key, value FROM swapped, unnest($5::text[], $6::bytea[]) AS o(key, value)
+			ON CONFLICT (key) DO UPDATE SET value = excluded.value
+		)
+		SELECT 1 FROM swapped`,
+		notNull(b.Previous), notNull(b.Head), int64(b.Start), b.Entries, keys, values, store.FormatVersion)
+	if err == nil && rows == 0 {
+		return store.ErrConflict
+	}
+	return err
+}
+
+// Entries implements store.Store.
+func (s *Store) Entries(ctx context.Context, start uint64, n int) (entries [][]byte, _ error) {
+	type row struct {
+		Index  uint64
+		Record []byte
+	}
+	rows, err := query(ctx, s, pgx.RowToStructByPos[row],
+		`SELECT index, record FROM ctstaple_entries WHERE index >= $1 AND index < $2 ORDER BY index`, start, start+uint64(n))
+	for i, r := range rows {
+		if r.Index != start+uint64(i) {
+			break
+		}
+		entries = append(entries, r.Record)
+	}
+	return entries, err
+}
+
+// Get implements store.Store.
+func (s *Store) Get(ctx context.Context, key string) ([]byte, error) {
+	values, err := query(ctx, s, pgx.RowTo[[]byte], `SELECT value FROM ctstaple_objects WHERE key = $1`, key)
+	if err != nil {
+		return nil, err
+	} else if len(values) == 0 {
+		return nil, store.ErrNotFound
+	}
+	return values[0], nil
+}
+
+// Put implements store.Store.
+func (s *Store) Put(ctx context.Context, key string, value []byte) error {
+	_, err := s.write(ctx, `INSERT INTO ctstaple_objects VALUES ($1, $2::bytea) ON CONFLICT (key) DO UPDATE SET value = excluded.value`, key, notNull(value))
+	return err
+}
+
+// Delete implements store.Store.
+func (s *Store) Delete(ctx context.Context, key string) error {
+	_, err := s.write(ctx, `DELETE FROM ctstaple_objects WHERE key = $1`, key)
+	return err
+}
+
+// Keys implements store.Store.
+func (s *Store) Keys(ctx context.Context, prefix string) ([]string, error) {
+	return query(ctx, s, pgx.RowTo[string], `SELECT key FROM ctstaple_objects WHERE key >= $1 AND key < $2 ORDER BY key`, prefix, prefix+"\x7f")
+}
+
+// Time implements store.Timekeeper.
+func (s *Store) Time(ctx context.Context) (now time.Time, err error) {
+	err = s.call(ctx, func(ctx context.Context, conn *pgxpool.Conn) error {
+		return conn.QueryRow(ctx, `SELECT clock_timestamp()`).Scan(&now)
+	})
+	return now, err
+}
+
+// Lock implements store.Shared with an advisory lock, which PostgreSQL grants in order of asking.
+// It belongs to a transaction that does nothing else, so the server's limit on idle transactions
+// takes it from a holder that has stalled.
+func (s *Store) Lock(ctx context.Context) (unlock func(), err error) {
+	conn, err := s.pool.Acquire(ctx)
+	if err != nil {
+		return nil, fmt.Errorf("PostgreSQL: %w", err)
+	}
+	unlock = func() {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+		defer cancel()
+		_, _ = conn.Exec(ctx, `ROLLBACK`) // if that fails, Release ends the session, and the lock with it
+		conn.Release()
+	}
+	wait := callTimeout
+	if deadline, ok := ctx.Deadline(); ok {
+		wait = time.Until(deadline) * 9 / 10 // the server gives up first, which spares the connection
+	}
+	_, err = conn.Exec(ctx, fmt.Sprintf(`BEGIN;
+		SET LOCAL idle_in_transaction_session_timeout = %d;
+		SET LOCAL lock_timeout = %d;
+		SELECT pg_advisory_xact_lock(%d, 'ctstaple_head'::regclass::oid::integer)`,
+		maxHold.Milliseconds(), max(1, wait.Milliseconds()), lockSpace))
+	if err != nil {
+		unlock()
+		return nil, fmt.Errorf("PostgreSQL: waiting for a turn to write: %w", err)
+	}
+	return unlock, nil
+}
+
+// Close implements store.Store.
+func (s *Store) Close() error {
+	s.pool.Close()
+	return nil
+}
