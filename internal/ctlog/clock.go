@@ -1,9 +1,12 @@
 package ctlog
 
 import (
+	"context"
 	"fmt"
+	"sync/atomic"
 	"time"
 
+	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -39,30 +42,61 @@ func (c Clock) withDefaults() Clock {
 
 type clockGuard struct {
 	Clock
-	origin time.Time // the last accepted time, less Elapsed then
+	origin atomic.Pointer[time.Time] // the last accepted time, less Elapsed then
+}
+
+// believed keeps a clock that has jumped ahead from making good certificates look expired.
+func (g *clockGuard) believed() time.Time {
+	now := g.Now()
+	if origin := g.origin.Load(); origin != nil {
+		if expected := origin.Add(g.Elapsed()); now.Sub(expected) > maxClockJump {
+			return expected
+		}
+	}
+	return now
+}
+
+// nextTime is next, with a second opinion after a long gap. A replica that starts with a wrong
+// clock has seen no jump, and one head from the future would stop all the others.
+func (l *Log) nextTime(ctx context.Context) (now, at time.Time, err error) {
+	last := l.published.head
+	keeper, ok := l.cfg.Store.(store.Timekeeper)
+	if now = l.clock.Now(); ok && !l.clock.AcceptGap && (last == nil || now.Sub(last.Time) > maxClockLag/2) {
+		ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+		defer cancel()
+		theirs, err := keeper.Time(ctx)
+		if err != nil {
+			return now, now, l.storeError(err)
+		}
+		if ahead := now.Sub(theirs); ahead > maxClockLag/2 {
+			return now, now, fmt.Errorf("the clock reads %s, which is %v ahead of the database's; set them right, or start with --accept-clock",
+				now.UTC().Format(time.RFC3339), ahead.Round(time.Second))
+		}
+	}
+	return l.clock.next(last)
 }
 
 // next returns the present time and the time for the head after last, which must be later than
 // last's (RFC 6962, section 3.5).
 func (g *clockGuard) next(last *proof.SignedHead) (now, at time.Time, err error) {
 	now = time.UnixMilli(g.Now().UnixMilli()).UTC()
-	origin := now.Add(-g.Elapsed())
+	origin, before := now.Add(-g.Elapsed()), g.origin.Load()
 	if last == nil {
-		g.origin = origin
+		g.origin.Store(&origin)
 		return now, now, nil
 	}
 	gap := now.Sub(last.Time)
 	switch {
 	case gap < -maxClockLag:
 		return now, now, fmt.Errorf("the clock reads %s, which is %v before the last head; set it right", now.Format(time.RFC3339), -gap)
-	case g.origin.IsZero() && gap > maxDowntime && !g.AcceptGap:
+	case before == nil && gap > maxDowntime && !g.AcceptGap:
 		return now, now, fmt.Errorf("the clock reads %s, which is %v after the last head; if that is right, start with --accept-clock",
 			now.Format(time.RFC3339), gap.Round(time.Second))
-	case !g.origin.IsZero() && origin.Sub(g.origin) > maxClockJump && gap > maxClockJump:
+	case before != nil && origin.Sub(*before) > maxClockJump && gap > maxClockJump:
 		return now, now, fmt.Errorf("the clock jumped %v ahead, to %s; set it back, or restart the log if it is right",
-			origin.Sub(g.origin).Round(time.Second), now.Format(time.RFC3339))
+			origin.Sub(*before).Round(time.Second), now.Format(time.RFC3339))
 	}
-	if g.origin = origin; gap <= 0 {
+	if g.origin.Store(&origin); gap <= 0 {
 		return now, last.Time.Add(time.Millisecond), nil
 	}
 	return now, now, nil

@@ -28,6 +28,9 @@ func (l *Log) load(ctx context.Context, start uint64, n int) ([]stored, error) {
 	ctx, cancel := context.WithTimeout(ctx, 6*storeTimeout)
 	defer cancel()
 	records, err := l.cfg.Store.Entries(ctx, start, n)
+	if err == nil && len(records) < n { // halting is final, so look twice
+		records, err = l.cfg.Store.Entries(ctx, start, n)
+	}
 	if err != nil {
 		return nil, l.storeError(err)
 	}
@@ -114,7 +117,7 @@ func (l *Log) issuer(ctx context.Context, digest entry.Digest) ([]byte, error) {
 	}
 	der, err := io.ReadAll(r)
 	if err != nil {
-		return nil, l.storeError(err)
+		return nil, err
 	}
 	l.issuers.Store(digest, der)
 	return der, nil
@@ -128,5 +131,19 @@ func (l *Log) Blob(ctx context.Context, digest entry.Digest) (io.Reader, error) 
 	} else if err != nil {
 		return nil, l.storeError(err)
 	}
-	return r, nil
+	return checkedBlob{l, r}, nil
+}
+
+// A checkedBlob halts the log on damage, which in a long blob shows only at the end.
+type checkedBlob struct {
+	log *Log
+	r   io.Reader
+}
+
+func (b checkedBlob) Read(p []byte) (int, error) {
+	n, err := b.r.Read(p)
+	if err != nil && err != io.EOF {
+		err = b.log.storeError(err)
+	}
+	return n, err
 }

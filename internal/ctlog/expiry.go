@@ -48,7 +48,10 @@ func (t *txn) expire(ctx context.Context) error {
 }
 
 // full reports whether work that can be split over several groups should stop here.
-func (t *txn) full() bool { return len(t.changes) >= maxGroup/2 || t.cost > maxGroupCost }
+// The time limit is for a distant store, which such work reads once for each entry.
+func (t *txn) full() bool {
+	return len(t.changes) >= maxGroup/2 || t.cost > maxGroupCost || len(t.changes) > 0 && time.Since(t.begun) > maxStaging
+}
 
 // end stages the revocation or expiry of the current certificate in a published slot.
 func (t *txn) end(ctx context.Context, slot int, event entry.Event, authority []byte) error {

@@ -56,15 +56,22 @@ type Log struct {
 	clock    clockGuard
 	unsure   bool // the store may hold a head that is not published
 	anchored uint64
+	claims   []claim
+	loaded   map[string]bool // keys of the stored claims that are dealt with
 
 	writes, urgent chan *op
 	stop           context.CancelFunc
 	stopped        chan struct{}
 
-	halted  atomic.Pointer[error] // final
-	trouble atomic.Pointer[error] // why the last round failed, if it did
-	issuers sync.Map              // entry.Digest to DER
-	recent  recentList
+	halted    atomic.Pointer[error]     // final
+	trouble   atomic.Pointer[error]     // why the last round failed, if it did
+	busy      atomic.Pointer[time.Time] // when the round under way began
+	issuers   sync.Map                  // entry.Digest to DER
+	recent    recentList
+	refresher refresher
+
+	// What anyone can ask for again and again takes a bounded share of the processor and the store.
+	presenters, revokers, resubmitters gate
 }
 
 // Open rebuilds the log's state from its store, checks it against the stored head and the
@@ -80,6 +87,10 @@ func Open(ctx context.Context, cfg Config) (*Log, error) {
 		writes:  make(chan *op, maxQueue),
 		urgent:  make(chan *op, maxQueue),
 		stopped: make(chan struct{}),
+		loaded:  make(map[string]bool),
+
+		refresher:  refresher{turn: make(gate, 1)},
+		presenters: make(gate, 1), revokers: make(gate, 2), resubmitters: make(gate, 4),
 	}
 	l.shared, _ = cfg.Store.(store.Shared)
 	l.published.init(accumulator.NewSet(cfg.Keys.Accumulator))
@@ -89,10 +100,10 @@ func Open(ctx context.Context, cfg Config) (*Log, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := l.catchUp(ctx, true); err != nil {
-		return nil, err
+	for _, head := range anchors {
+		l.claims = append(l.claims, claim{head, "on record"})
 	}
-	if err := l.checkAnchors(ctx, anchors); err != nil {
+	if err := l.reconcile(ctx, true); err != nil {
 		return nil, err
 	}
 	if l.round(ctx, nil); l.Ready() != nil && (l.shared == nil || l.published.head == nil || l.halted.Load() != nil) {
@@ -112,8 +123,8 @@ func (l *Log) Close() {
 // Identity returns the log's public identity.
 func (l *Log) Identity() *proof.Log { return l.cfg.Identity }
 
-// Now reads the log's clock.
-func (l *Log) Now() time.Time { return l.clock.Now() }
+// Now reads the log's clock, less any jump that the log has refused to follow.
+func (l *Log) Now() time.Time { return l.clock.believed() }
 
 // Ready returns why the log is not signing heads, or nil if it is.
 func (l *Log) Ready() error {
@@ -121,6 +132,14 @@ func (l *Log) Ready() error {
 		if reason != nil {
 			return *reason
 		}
+	}
+	return l.stuck()
+}
+
+// stuck reports a round that does not end, as when a disk hangs: no timeout interrupts that.
+func (l *Log) stuck() error {
+	if since := l.busy.Load(); since != nil && time.Since(*since) > maxRound {
+		return fmt.Errorf("the log has been waiting for its storage since %s", since.UTC().Format(time.RFC3339))
 	}
 	return nil
 }

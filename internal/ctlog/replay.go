@@ -5,10 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"strings"
 
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -16,14 +18,25 @@ const replayPage = 1024
 
 // follow catches up with the store if anyone may have written to it.
 func (l *Log) follow(ctx context.Context) error {
-	if l.shared == nil && !l.unsure {
+	if l.shared == nil && !l.unsure && len(l.claims) == 0 {
 		return nil
 	}
-	if err := l.catchUp(ctx, false); err != nil {
+	return l.reconcile(ctx, false)
+}
+
+// reconcile makes the published state the stored one, and checks that nothing signed is lost.
+func (l *Log) reconcile(ctx context.Context, starting bool) error {
+	if err := l.loadClaims(ctx); err != nil {
+		return err
+	}
+	if err := l.catchUp(ctx, starting); err != nil {
 		return err
 	}
 	l.unsure = false
-	return l.checkDispute(ctx)
+	if err := l.settleClaims(ctx); err != nil || l.published.head == nil {
+		return err
+	}
+	return l.anchor(*l.published.head)
 }
 
 // catchUp replays the stored entries that are not yet published. It publishes them only if they
@@ -35,7 +48,7 @@ func (l *Log) catchUp(ctx context.Context, starting bool) error {
 	case err != nil:
 		return err
 	case last != nil && (head == nil || head.Size < last.Size):
-		return l.halt(fmt.Errorf("the store has lost entries since the head of size %d: %s", last.Size, restoreAdvice))
+		return l.confirmLoss(ctx, head, claim{*last, "in memory"})
 	case head == nil || last != nil && *head == *last:
 		return nil
 	}
@@ -56,7 +69,7 @@ func (l *Log) catchUp(ctx context.Context, starting bool) error {
 	}
 	if err != nil {
 		err = l.halt(err)
-	} else if !starting {
+	} else if !starting { // at a start, the record may hold a head that is yet to be looked for
 		err = l.anchor(*head)
 	}
 	if err != nil {
@@ -75,6 +88,9 @@ func (l *Log) storedHead(ctx context.Context) (*proof.SignedHead, error) {
 		return nil, l.storeError(err)
 	} else if b == nil {
 		return nil, nil
+	}
+	if mark, _ := store.SplitMark(b); mark != "" {
+		return nil, l.halt(errors.New(strings.TrimSpace(mark)))
 	}
 	head, err := proof.ParseSignedHead(b)
 	if last := l.published.head; err == nil && (last == nil || head != *last) {

@@ -34,8 +34,14 @@ func (l *Log) carryOut(ctx context.Context, s *subject, request proof.Revocation
 	if !applies {
 		return refusal.Errorf(refusal.Malformed, "the request names certificate %v, but the chain is of %v", request.ID, s.id)
 	}
-	if err := request.Verify(s.chain[0].PublicKey); err != nil {
-		return refusal.Errorf(refusal.BadSignature, "%v", err)
+	err := l.revokers.pass(ctx, func() error {
+		if err := request.Verify(s.chain[0].PublicKey); err != nil {
+			return refusal.Errorf(refusal.BadSignature, "%v", err)
+		}
+		return nil
+	})
+	if err != nil {
+		return err
 	}
 	authority, err := entry.Authority{Request: &request}.Bytes()
 	if err != nil {
@@ -44,15 +50,29 @@ func (l *Log) carryOut(ctx context.Context, s *subject, request proof.Revocation
 	if request.Reason != proof.KeyCompromise {
 		return l.revokeOne(ctx, s, authority)
 	}
+	if ended, blocked, err := l.settled(s); err != nil || ended && blocked {
+		return err
+	}
 	return l.do(ctx, l.urgent, func(ctx context.Context, t *txn) error {
 		t.revoke(s, authority)
 		return t.blockKey(ctx, s, authority)
 	})
 }
 
+// settled reports what is already final. Requests are public, so anyone can replay them, and
+// those must not reach the urgent queue.
+func (l *Log) settled(s *subject) (ended, blocked bool, err error) {
+	err = l.read(func(st *state) error {
+		slot, ok := st.byID.Get(s.id)
+		ended, blocked = ok && st.rows.At(slot).status != proof.Current, st.blocked[s.key]
+		return nil
+	})
+	return ended, blocked, err
+}
+
 func (l *Log) revokeOne(ctx context.Context, s *subject, authority []byte) error {
-	if status := l.Status(s.id); status == proof.Revoked || status == proof.Expired {
-		return nil // so that replayed requests cannot fill the urgent queue
+	if ended, _, err := l.settled(s); err != nil || ended {
+		return err
 	}
 	return l.do(ctx, l.urgent, func(_ context.Context, t *txn) error {
 		t.revoke(s, authority)

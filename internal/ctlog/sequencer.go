@@ -3,6 +3,7 @@ package ctlog
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/refusal"
@@ -17,6 +18,10 @@ const (
 	maxGroupCost = 8 << 20 // see txn.cost
 	storeTimeout = 5 * time.Second
 	maxHeartbeat = 5 * time.Second
+	maxStaging   = time.Second // for work that can be split over several groups
+	lockWait     = time.Second
+	maxConflicts = 3 // in a row, before writers are told to try again
+	maxRound     = 3 * storeTimeout
 )
 
 // errLater sends a write on to the next group.
@@ -27,12 +32,20 @@ type op struct {
 	// apply stages the write. It may run again on a later txn, if this one is not committed.
 	// An op without it only asks for the state to be brought up to date.
 	apply func(context.Context, *txn) error
+	claim *claim
 	done  chan error
 }
 
 // do waits for apply to be durable. Revocations are urgent: no flood of submissions delays them.
 func (l *Log) do(ctx context.Context, queue chan<- *op, apply func(context.Context, *txn) error) error {
-	o := &op{apply, make(chan error, 1)}
+	return l.enqueue(ctx, queue, &op{apply: apply})
+}
+
+func (l *Log) enqueue(ctx context.Context, queue chan<- *op, o *op) error {
+	if err := l.stuck(); err != nil {
+		return err
+	}
+	o.done = make(chan error, 1)
 	select {
 	case queue <- o:
 	default:
@@ -60,17 +73,6 @@ func (l *Log) Tick(ctx context.Context) error {
 	})
 }
 
-// Refresh brings a replica up to date with the others, so that a client reads its own writes
-// wherever it lands. If the store is slow or away, the published head will do.
-func (l *Log) Refresh(ctx context.Context) {
-	if l.shared == nil || l.Ready() != nil {
-		return
-	}
-	ctx, cancel := context.WithTimeout(ctx, time.Second)
-	defer cancel()
-	_ = l.do(ctx, l.urgent, nil) // Ready reports the failure
-}
-
 func (l *Log) heartbeat() time.Duration { return min(maxHeartbeat, l.cfg.Identity.ValidFor()/10) }
 
 func (l *Log) sequence(ctx context.Context) {
@@ -79,7 +81,7 @@ func (l *Log) sequence(ctx context.Context) {
 	defer ticker.Stop()
 	var ops []*op
 	for ctx.Err() == nil {
-		if backlog := l.Ready() == nil && l.expiries.due(l.Now()); len(ops) == 0 && !backlog {
+		if backlog := l.Ready() == nil && l.expiries.due(l.clock.Now()); len(ops) == 0 && !backlog {
 			select {
 			case <-ctx.Done():
 				return
@@ -95,16 +97,25 @@ func (l *Log) sequence(ctx context.Context) {
 				ops = append(ops, <-queue)
 			}
 		}
-		ops = l.round(context.WithoutCancel(ctx), ops)
+		if ops = l.round(context.WithoutCancel(ctx), ops); l.halted.Load() != nil {
+			l.leaveClaim(ctx)
+		}
 	}
 }
 
 // round commits one group, answers its ops, and returns those that must wait for the next.
 func (l *Log) round(ctx context.Context, ops []*op) (later []*op) {
+	l.busy.Store(new(time.Now()))
+	for _, o := range ops {
+		if o.claim != nil && !slices.Contains(l.claims, *o.claim) && len(l.claims) < maxQueue {
+			l.claims = append(l.claims, *o.claim)
+		}
+	}
 	results, err := l.commit(ctx, ops)
-	if errors.Is(err, store.ErrConflict) && l.shared != nil {
+	for n := 0; n < maxConflicts && errors.Is(err, store.ErrConflict); n++ {
 		results, err = l.commit(ctx, ops)
 	}
+	l.busy.Store(nil)
 	l.report(err)
 	for i, o := range ops {
 		switch {
@@ -141,36 +152,19 @@ func (l *Log) commit(ctx context.Context, ops []*op) (results []error, err error
 			return results, err
 		}
 	}
-	if l.shared != nil {
-		lockCtx, cancel := context.WithTimeout(ctx, storeTimeout)
-		defer cancel()
-		unlock, err := l.shared.Lock(lockCtx)
-		if err != nil {
-			return nil, l.storeError(err)
-		}
-		defer unlock()
-	}
+	defer l.takeTurn(ctx)()
 	if err := l.follow(ctx); err != nil {
 		return nil, err
 	}
-	now, at, err := l.clock.next(l.published.head)
+	now, at, err := l.nextTime(ctx)
 	if err != nil {
 		return nil, err
 	}
 
-	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
-	defer cancel()
 	t := l.begin(now, at)
-	if err := t.expire(ctx); err != nil {
+	if err := t.fill(ctx, ops, results); err != nil {
 		t.rollback()
 		return nil, err
-	}
-	for i, o := range ops {
-		if o.apply != nil && t.cost > maxGroupCost {
-			results[i] = errLater
-		} else if o.apply != nil {
-			results[i] = o.apply(ctx, t)
-		}
 	}
 	if len(t.changes) == 0 && t.err == nil && !t.sign && !l.needsHead() {
 		return results, nil
@@ -182,6 +176,36 @@ func (l *Log) commit(ctx context.Context, ops []*op) (results []error, err error
 	return results, nil
 }
 
+// takeTurn waits a little for the other replicas. The lock only saves wasted work, so a holder
+// that has stalled is not waited for, and an error is left for the next read to report.
+func (l *Log) takeTurn(ctx context.Context) (unlock func()) {
+	if l.shared != nil {
+		ctx, cancel := context.WithTimeout(ctx, lockWait)
+		defer cancel()
+		if unlock, err := l.shared.Lock(ctx); err == nil {
+			return unlock
+		}
+	}
+	return func() {}
+}
+
+// fill stages what is due to expire, and then the ops.
+func (t *txn) fill(ctx context.Context, ops []*op, results []error) error {
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	if err := t.expire(ctx); err != nil {
+		return err
+	}
+	for i, o := range ops {
+		if o.apply != nil && t.cost > maxGroupCost {
+			results[i] = errLater
+		} else if o.apply != nil {
+			results[i] = o.apply(ctx, t)
+		}
+	}
+	return nil
+}
+
 func writes(ops []*op) bool {
 	for _, o := range ops {
 		if o.apply != nil {
@@ -191,10 +215,11 @@ func writes(ops []*op) bool {
 	return false
 }
 
-// needsHead reports whether the log should sign although nobody is writing.
+// needsHead reports whether the log should sign although nobody is writing. After
+// trouble, only a new head shows that it is over.
 func (l *Log) needsHead() bool {
-	now, last := l.Now(), l.published.head
-	return last == nil || now.Sub(last.Time) >= l.heartbeat() || last.Time.Sub(now) > maxClockLag || l.expiries.due(now)
+	now, last := l.clock.Now(), l.published.head
+	return last == nil || l.trouble.Load() != nil || now.Sub(last.Time) >= l.heartbeat() || last.Time.Sub(now) > maxClockLag || l.expiries.due(now)
 }
 
 // write signs the staged state, makes it durable and publishes it.
@@ -217,6 +242,8 @@ func (l *Log) write(ctx context.Context, t *txn) error {
 		batch.Previous = last.Bytes()
 	}
 
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
 	l.unsure = true
 	if err := l.cfg.Store.Append(ctx, batch); err != nil {
 		return l.storeError(err)

@@ -62,7 +62,11 @@ func (l *Log) submit(ctx context.Context, s *subject) (leaf *entry.Leaf, err err
 		return nil, err
 	}
 	for _, index := range history {
-		entries, err := l.stored(ctx, index, 1)
+		var entries []stored
+		err := l.resubmitters.pass(ctx, func() (err error) {
+			entries, err = l.stored(ctx, index, 1)
+			return err
+		})
 		if err != nil {
 			return nil, err
 		}

@@ -35,13 +35,14 @@ type txn struct {
 	records [][]byte
 	objects map[string][]byte
 	cost    int // bytes and names staged, to bound a group
+	begun   time.Time
 
 	err error // the staged state is unusable
 }
 
 func (l *Log) begin(now, at time.Time) *txn {
 	return &txn{
-		log: l, base: &l.published, now: now, time: at, set: l.published.set.Begin(), rows: l.published.rows.Len(),
+		log: l, begun: time.Now(), base: &l.published, now: now, time: at, set: l.published.set.Begin(), rows: l.published.rows.Len(),
 		latest: make(map[proof.CertID]*change), blocked: make(map[entry.Digest]bool), objects: make(map[string][]byte),
 	}
 }
