@@ -18,7 +18,11 @@ func (s *Server) healthy(w http.ResponseWriter, _ *http.Request) {
 
 func (s *Server) ready(w http.ResponseWriter, _ *http.Request) {
 	w.Header().Set("Cache-Control", "no-store")
-	switch err := s.Log.Ready(); {
+	err := s.Log.Ready()
+	if err != nil {
+		w.Header().Set("Retry-After", "1")
+	}
+	switch {
 	case err == nil:
 		send(w, http.StatusOK, "text/plain", []byte("ready\n"))
 	case errors.Is(err, ctlog.ErrHalted):
@@ -47,11 +51,16 @@ func (s *Server) registerMetrics() {
 	gauge("head_timestamp_seconds", "When the latest head was signed.", nil, func(st ctlog.Stats) int64 { return st.HeadTime.Unix() })
 	gauge("queued_writes", "Writes waiting for the sequencer.", nil, func(st ctlog.Stats) int64 { return int64(st.Queued) })
 	gauge("roots", "Accepted roots.", nil, func(ctlog.Stats) int64 { return int64(len(s.Roots().Certificates())) })
-	gauge("ready", "1 if the log is signing heads.", nil, func(ctlog.Stats) int64 {
-		if s.Log.Ready() != nil {
-			return 0
-		}
-		return 1
+	gauge("ready", "1 if the log is signing heads.", nil, func(ctlog.Stats) int64 { return oneIf(s.Log.Ready() == nil) })
+	gauge("halted", "1 if the log has stopped signing until an operator acts.", nil, func(ctlog.Stats) int64 {
+		return oneIf(errors.Is(s.Log.Ready(), ctlog.ErrHalted))
 	})
 	s.mux.Handle("GET /metrics", promhttp.HandlerFor(s.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
+}
+
+func oneIf(b bool) int64 {
+	if b {
+		return 1
+	}
+	return 0
 }

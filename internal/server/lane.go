@@ -14,19 +14,22 @@ import (
 )
 
 const (
-	laneMemory  = 32 << 20 // request bodies that one lane holds at once
+	laneMemory  = 32 << 20 // request bodies that one lane holds at once, beyond freeBody of each
+	freeBody    = 20 << 10 // holds a usual chain or a full batch, which long bodies thus cannot crowd out
+	laneReaders = 4096     // bodies on their way to one lane
 	readTimeout = 15 * time.Second
+	maxWait     = 5 * time.Second // for a turn to compute
 )
 
 // A lane bounds one kind of work: how many requests are under way, how many of them compute at
 // once, and how much of their bodies is in memory.
 type lane struct {
-	admitted, working chan struct{}
-	memory            atomic.Int64
+	admitted, reading, working chan struct{}
+	memory                     atomic.Int64
 }
 
 func newLane(requests, workers int) *lane {
-	return &lane{admitted: make(chan struct{}, requests), working: make(chan struct{}, workers)}
+	return &lane{admitted: make(chan struct{}, requests), reading: make(chan struct{}, laneReaders), working: make(chan struct{}, workers)}
 }
 
 func busy() error {
@@ -38,27 +41,41 @@ type request struct {
 	*http.Request
 	control *http.ResponseController
 	lane    *lane
-	memory  int64
+	place   chan struct{} // the lane's admitted or reading
+	read    int64
 }
 
 func (l *lane) admit(w http.ResponseWriter, r *http.Request) (*request, error) {
-	select {
-	case l.admitted <- struct{}{}:
-		return &request{Request: r, control: http.NewResponseController(w), lane: l}, nil
-	default:
-		return nil, busy()
-	}
+	req := &request{Request: r, control: http.NewResponseController(w), lane: l}
+	return req, req.move(l.admitted)
 }
 
+func (r *request) move(to chan struct{}) error {
+	select {
+	case to <- struct{}{}:
+	default:
+		return busy()
+	}
+	if r.place != nil {
+		<-r.place
+	}
+	r.place = to
+	return nil
+}
+
+func (r *request) charged() int64 { return max(0, r.read-freeBody) }
+
 func (r *request) release() {
-	r.lane.memory.Add(-r.memory)
-	<-r.lane.admitted
+	r.lane.memory.Add(-r.charged())
+	<-r.place
 }
 
 // work runs f in its turn. It must not wait for the client or the sequencer.
 func (r *request) work(f func() error) error {
 	select {
 	case r.lane.working <- struct{}{}:
+	case <-time.After(maxWait):
+		return busy()
 	case <-r.Context().Done():
 		return r.Context().Err()
 	}
@@ -69,18 +86,23 @@ func (r *request) work(f func() error) error {
 // Read charges the lane for bytes as they arrive, so that promising a long body costs it nothing.
 func (r *request) Read(p []byte) (int, error) {
 	n, err := r.Body.Read(p)
-	if r.memory += int64(n); r.lane.memory.Add(int64(n)) > laneMemory {
+	before := r.charged()
+	if r.read += int64(n); r.charged() > before && r.lane.memory.Add(r.charged()-before) > laneMemory {
 		return n, busy()
 	}
 	return n, err
 }
 
-func readJSON[In any](r *request) (*In, error) {
+// readBody gives up the request's place meanwhile, so that a few slow senders cannot fill a lane.
+func (r *request) readBody() ([]byte, error) {
 	tooLarge := func() error {
 		return refusal.Errorf(refusal.TooLarge, "the request is longer than the limit of %d bytes", api.MaxRequest)
 	}
 	if r.ContentLength > api.MaxRequest {
 		return nil, tooLarge()
+	}
+	if err := r.move(r.lane.reading); err != nil {
+		return nil, err
 	}
 	_ = r.control.SetReadDeadline(time.Now().Add(readTimeout)) // not every ResponseWriter can
 	var body bytes.Buffer
@@ -94,13 +116,20 @@ func readJSON[In any](r *request) (*In, error) {
 		return nil, tooLarge()
 	}
 	_ = r.control.SetReadDeadline(time.Time{})
+	return body.Bytes(), r.move(r.lane.admitted)
+}
 
+func readJSON[In any](r *request) (*In, error) {
+	body, err := r.readBody()
+	if err != nil {
+		return nil, err
+	}
 	// Each element of an array takes far more memory than its text.
-	if bytes.Count(body.Bytes(), []byte(",")) > 4*api.MaxBatch {
+	if bytes.Count(body, []byte(",")) > 4*api.MaxBatch {
 		return nil, refusal.Errorf(refusal.TooLarge, "the request has too many parts; a batch holds %d", api.MaxBatch)
 	}
 	in := new(In)
-	if err := json.Unmarshal(body.Bytes(), in); err != nil {
+	if err := json.Unmarshal(body, in); err != nil {
 		return nil, refusal.Errorf(refusal.Malformed, "the request is not the JSON that this route takes: %v", err)
 	}
 	return in, nil

@@ -23,10 +23,11 @@ func (s *Server) route(pattern string, l *lane, h handler) {
 		req, err := l.admit(w, r)
 		if err == nil {
 			defer req.release()
-			if r.Method == http.MethodGet {
-				s.Log.Refresh(r.Context())
+			current := r.Method == http.MethodPost || s.Log.Refresh(r.Context())
+			if err = h(w, req); !current && refusal.CodeOf(err) == refusal.NotFound {
+				// Another replica may have shown the client what this one lacks, and a denial would alarm it.
+				err = refusal.Errorf(refusal.Unavailable, "this replica may be behind the others")
 			}
-			err = h(w, req)
 		}
 		if err != nil {
 			status = s.refuse(w, r, err)
