@@ -62,6 +62,8 @@ such name, an alert); 2 if the command could not tell (usage, file, network).`
 	log.AddCommand(a.initCommand())
 	log.AddCommand(a.serveCommand())
 	log.AddCommand(a.verifyCommand())
+	log.AddCommand(a.moveCommand())
+	log.AddCommand(a.recoverCommand())
 
 	root.AddCommand(log)
 	root.AddCommand(a.submitCommand())
