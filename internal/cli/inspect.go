@@ -81,7 +81,7 @@ func (a *app) inspectCommand() *cobra.Command {
 		Long: `Describe a chain and its staples, a bare staple or a log.json, offline.
 
 With --log, the staples of those logs are checked, and exit status 1 means that
-one is invalid or that there is none. The chain itself is not validated.`,
+one is invalid. The chain itself is not validated.`,
 		Example: "  ctstaple inspect --log log.json stapled.pem",
 		Args:    oneArg("the file"),
 		RunE:    func(_ *cobra.Command, args []string) error { return a.inspect(args[0]) },
@@ -113,9 +113,9 @@ func (a *app) inspect(path string) error {
 	if err := a.print(r); err != nil {
 		return err
 	}
-	if verdicts[verdictInvalid] || len(logs) > 0 && r.Log == nil && len(staples) == 0 {
+	if verdicts[verdictInvalid] {
 		return errNo
-	} else if len(logs) > 0 && r.Log == nil && !verdicts[verdictValid] {
+	} else if len(logs) > 0 && len(staples) > 0 && !verdicts[verdictValid] {
 		return errors.New("no staple could be checked")
 	}
 	return nil

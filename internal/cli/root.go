@@ -65,6 +65,7 @@ such name, an alert); 2 if the command could not tell (usage, file, network).`
 	log.AddCommand(a.moveCommand())
 	log.AddCommand(a.recoverCommand())
 
+	root.AddCommand(a.demoCommand())
 	root.AddCommand(log)
 	root.AddCommand(a.submitCommand())
 	root.AddCommand(a.revokeCommand())
