@@ -1,0 +1,65 @@
+// Command server is an HTTPS server that staples a certificate read from files.
+//
+//	go run ./examples/server -log log.json -cert chain.pem -key key.pem
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"flag"
+	"fmt"
+	"log"
+	"net/http"
+	"os"
+	"os/signal"
+	"time"
+
+	"github.com/ctstaple/ctstaple/proof"
+	"github.com/ctstaple/ctstaple/stapler"
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
+	err := run(ctx, os.Args[1:])
+	if stop(); !errors.Is(err, http.ErrServerClosed) {
+		log.Fatal(err)
+	}
+}
+
+func run(ctx context.Context, args []string) error {
+	flags := flag.NewFlagSet("server", flag.ExitOnError)
+	logFile := flags.String("log", "log.json", "the log's description")
+	certFile := flags.String("cert", "chain.pem", "the certificate and its intermediates")
+	keyFile := flags.String("key", "key.pem", "its private key")
+	listen := flags.String("listen", "localhost:8443", "the address to serve on")
+	if err := flags.Parse(args); err != nil {
+		return err
+	}
+	cert, err := tls.LoadX509KeyPair(*certFile, *keyFile)
+	if err != nil {
+		return err
+	}
+	ctLog, err := proof.LoadLog(*logFile)
+	if err != nil {
+		return err
+	}
+
+	s, err := stapler.New(stapler.Config{Logs: []*proof.Log{ctLog}})
+	if err != nil {
+		return err
+	}
+	defer s.Close()
+	if err := s.Add(&cert); err != nil { // so that not even the first handshake waits for the log
+		return err
+	}
+	config := &tls.Config{
+		GetCertificate: s.Wrap(func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &cert, nil }),
+	}
+	s.GuardTickets(config, 0) // for clients that check only on full handshakes
+
+	server := &http.Server{Addr: *listen, TLSConfig: config, ReadHeaderTimeout: 10 * time.Second}
+	server.Handler = http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "hello") })
+	context.AfterFunc(ctx, func() { server.Close() })
+	return server.ListenAndServeTLS("", "")
+}
