@@ -24,6 +24,7 @@ type attempt struct {
 	req      *http.Request // a copy with its own header
 	body     *heldBody     // nil unless the body cannot be had again
 	last     bool
+	trace    *httptrace.ClientTrace
 
 	dialed  atomic.Bool
 	current atomic.Pointer[pick]
@@ -38,11 +39,12 @@ type pick struct {
 
 func newAttempt(t *transport, req *http.Request, body io.ReadCloser, last bool) *attempt {
 	a := &attempt{t: t, original: req, last: last}
-	a.req = req.WithContext(httptrace.WithClientTrace(req.Context(), &httptrace.ClientTrace{
+	a.trace = &httptrace.ClientTrace{
 		TLSHandshakeStart: func() { a.dialed.Store(true) },
 		GotConn:           a.gotConn,
 		WroteHeaderField:  a.wroteHeaderField,
-	}))
+	}
+	a.req = req.WithContext(tracedContext{httptrace.WithClientTrace(req.Context(), a.trace), a})
 	a.req.Header, a.req.Body = maps.Clone(req.Header), body
 	if hasBody(req) && req.GetBody == nil {
 		a.body = &heldBody{body: body, stopped: a.stopped}

@@ -85,18 +85,11 @@ func (l *lease) release() {
 // hangUp closes the connection without the closing alert, which could block.
 func (l *lease) hangUp() { _ = l.conn.NetConn().Close() }
 
-// A leasedBody is a response that keeps its HTTP/2 connection open.
+// A leasedBody is a response that keeps its HTTP/2 connection open. net/http closes a retired
+// connection itself when the last stream ends, but not if another request had reserved it then.
 type leasedBody struct {
 	io.ReadCloser
 	lease *lease
-}
-
-func (b leasedBody) Read(p []byte) (int, error) {
-	n, err := b.ReadCloser.Read(p)
-	if err != nil {
-		b.lease.release()
-	}
-	return n, err
 }
 
 func (b leasedBody) Close() error {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/netip"
 	"strings"
+	"unicode/utf8"
 
 	"golang.org/x/net/idna"
 )
@@ -25,7 +26,7 @@ func parseHosts(hosts []string) (hostSet, error) {
 
 // exempts reports whether host is known to be outside the set.
 func (s hostSet) exempts(host string) bool {
-	if len(s) == 0 {
+	if len(s) == 0 || host == "" {
 		return false
 	}
 	host, ok := normalizeHost(host)
@@ -49,9 +50,10 @@ func normalizeHost(host string) (string, bool) {
 		return addr.WithZone("").Unmap().String(), true
 	}
 	// net/http maps Unicode with this profile too, but leaves ASCII, such as underscores, alone.
-	if strings.ContainsFunc(host, func(r rune) bool { return r > 0x7f }) {
+	if strings.ContainsFunc(host, func(r rune) bool { return r >= utf8.RuneSelf }) {
 		var err error
-		if host, err = idna.Lookup.ToASCII(host); err != nil {
+		valid := utf8.ValidString(host)
+		if host, err = idna.Lookup.ToASCII(host); err != nil || !valid {
 			return "", false
 		}
 	}

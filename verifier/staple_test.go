@@ -2,8 +2,10 @@ package verifier_test
 
 import (
 	"bytes"
+	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
+	"crypto/x509/pkix"
 	"slices"
 	"strings"
 	"testing"
@@ -12,6 +14,7 @@ import (
 	bls "github.com/consensys/gnark-crypto/ecc/bls12-381"
 	"github.com/consensys/gnark-crypto/ecc/bls12-381/fp"
 
+	"github.com/ctstaple/ctstaple/internal/testca"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/verifier"
@@ -54,24 +57,23 @@ func TestEveryByteOfAStapleMatters(t *testing.T) {
 	}
 	cert := log.Issue(host)
 	staple := stapleOf(log, cert)
-	v := newVerifier(t, log, verifier.Config{})
-	wantErr(t, v.VerifyConnection(stateOf(cert, staple))) // now cached
+	lax, strict := newVerifier(t, log, verifier.Config{}), newVerifier(t, log, verifier.Config{RequirePresence: true})
+	wantErr(t, lax.VerifyConnection(stateOf(cert, staple))) // now cached
+	wantErr(t, strict.VerifyConnection(stateOf(cert, staple)))
 	for i := range staple {
-		// A section of another type is skipped, which leaves a good compact staple.
+		v := lax
 		if i == x509ext.CoreSize {
-			strict := newVerifier(t, log, verifier.Config{RequirePresence: true})
-			changed := bytes.Clone(staple)
-			changed[i] ^= 0x80
-			wantErr(t, strict.VerifyConnection(stateOf(cert, changed)), verifier.ErrNoPresence)
+			// Without the section, or with one of another type, a good compact staple is left.
+			v = strict
 		}
-		for _, bit := range []byte{0x01, 0x20} {
+		for _, bit := range []byte{0x01, 0x20, 0x80} {
 			changed := bytes.Clone(staple)
 			changed[i] ^= bit
-			if v.VerifyConnection(stateOf(cert, changed)) == nil && (i != x509ext.CoreSize || changed[i] == 0) {
+			if v.VerifyConnection(stateOf(cert, changed)) == nil {
 				t.Errorf("accepted with bit %#x of byte %d of %d changed", bit, i, len(staple))
 			}
 		}
-		if i != x509ext.CoreSize && v.VerifyConnection(stateOf(cert, staple[:i])) == nil {
+		if v.VerifyConnection(stateOf(cert, staple[:i])) == nil {
 			t.Errorf("accepted when cut to %d bytes", i)
 		}
 	}
@@ -218,4 +220,21 @@ func TestVerdict(t *testing.T) {
 	if !verdict.ValidUntil.IsZero() || verdict.Staples[0].Head == nil {
 		t.Errorf("after a refusal, got %+v", verdict)
 	}
+}
+
+func TestSelfSignedCertificateIsItsOwnIssuer(t *testing.T) {
+	key := testca.NewKey()
+	template := &x509.Certificate{
+		Subject: pkix.Name{CommonName: host}, DNSNames: []string{host}, NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour),
+		BasicConstraintsValid: true, IsCA: true,
+	}
+	leaf := must(x509.ParseCertificate(must(x509.CreateCertificate(rand.Reader, template, template, key.Public(), key))))
+	log := logtest.New(t, logtest.Config{Roots: []*x509.Certificate{leaf}})
+	base := clientConfig(log)
+	base.RootCAs.AddCert(leaf)
+	client := newVerifier(t, log, verifier.Config{}).TLSConfig(base)
+	cert := log.Staple(tls.Certificate{Certificate: [][]byte{leaf.Raw}, PrivateKey: key}, x509ext.X509)
+	server := newSlot(cert).serverConfig(log, tls.VersionTLS13)
+	wantHandshake(t, client, server, full)
+	wantHandshake(t, client, server, resumed)
 }

@@ -11,7 +11,7 @@ import (
 //
 //   - crypto/tls does not call it on a resumed session, and TLS 1.3 tickets can be renewed for as
 //     long as the certificate lasts. Use it only with resumption off (on a client, no
-//     ClientSessionCache), or with servers that expire their tickets along with their staples.
+//     ClientSessionCache), or with servers that call the stapler's GuardTickets.
 //   - It sees only the X.509 carrier.
 //   - It is not told the host, so it enforces for all of them, whatever Config.Hosts says.
 //

@@ -29,6 +29,7 @@ func (v *Verifier) Transport(base *http.Transport) http.RoundTripper {
 		}
 	}
 	t := &transport{v: v, base: base.Clone()}
+	untraceCallbacks(t.base)
 	t.base.ForceAttemptHTTP2 = true
 	if t.base.HTTP2 != nil {
 		t.base.HTTP2.StrictMaxConcurrentRequests = false

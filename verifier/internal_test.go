@@ -1,0 +1,202 @@
+package verifier
+
+import (
+	"bytes"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/binary"
+	"errors"
+	"net"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/ctstaple/ctstaple/logtest"
+	"github.com/ctstaple/ctstaple/proof"
+	"github.com/ctstaple/ctstaple/x509ext"
+)
+
+func TestHostMatching(t *testing.T) {
+	set, err := parseHosts([]string{"Example.COM.", "bücher.example", "_svc.corp", "192.0.2.1", "[2001:DB8::1]"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, host := range []string{
+		"example.com", "EXAMPLE.com.", "a.b.example.com", "ｅxample。com", "xn--bcher-kva.example", "BÜCHER.example", "a._SVC.corp",
+		"192.0.2.1", "192.0.2.1.", "::ffff:192.0.2.1", "2001:db8:0::1", "2001:db8::1%eth0",
+		"", ".", "a..test", "other.test:443", "3221225985", "192.0.2.01", "a b", "\xff.test", // not understood
+	} {
+		if set.exempts(host) {
+			t.Errorf("%q is exempt", host)
+		}
+	}
+	for _, host := range []string{"badexample.com", "example.com.evil.test", "example.co", "com", "Other.Test.", "192.0.2.10", "::1"} {
+		if !set.exempts(host) {
+			t.Errorf("%q is not exempt", host)
+		}
+	}
+}
+
+func claimNumber(n int) claim {
+	return claim{
+		leaf: &x509.Certificate{Raw: binary.AppendUvarint(nil, uint64(n))}, issuer: &x509.Certificate{RawSubjectPublicKeyInfo: []byte("key")},
+		carrier: []byte("carrier"), scts: [][]byte{x509ext.NewSCT([]byte("staple"))},
+	}
+}
+
+func proves(claim) *evidence { return &evidence{staples: make([]checked, 1)} }
+
+func TestConcurrentHandshakesShareOneCheck(t *testing.T) {
+	k := newCache(defaultCacheBytes)
+	var checks, arrived atomic.Int64
+	var handshakes sync.WaitGroup
+	for range 32 {
+		handshakes.Go(func() {
+			arrived.Add(1)
+			k.get(claimNumber(1), func(c claim) *evidence {
+				for checks.Add(1); arrived.Load() < 32; {
+					runtime.Gosched()
+				}
+				return proves(c)
+			})
+		})
+	}
+	if handshakes.Wait(); checks.Load() != 1 {
+		t.Errorf("%d checks", checks.Load())
+	}
+}
+
+func TestCacheIsBoundedAndKeepsNoGarbage(t *testing.T) {
+	const limit = 64 << 10
+	k := newCache(limit)
+	kept := k.get(claimNumber(0), proves)
+	for n := 1; n < 1000; n++ {
+		k.get(claimNumber(n), func(claim) *evidence { return &evidence{staples: []checked{{Staple: Staple{Err: ErrWrongProof}}}} })
+	}
+	if len(k.entries) != 1 || k.get(claimNumber(0), proves) != kept {
+		t.Fatalf("%d entries after garbage", len(k.entries))
+	}
+	for n := range 1000 {
+		k.get(claimNumber(n), proves)
+	}
+	var size int
+	for _, e := range k.entries {
+		size += e.size
+	}
+	if size != k.size || size > limit || size < limit/2 {
+		t.Errorf("holds %d bytes and counts %d, with a limit of %d", size, k.size, limit)
+	}
+}
+
+func TestHashCollisionIsNotAHit(t *testing.T) {
+	for name, change := range map[string]func(*claim){
+		"leaf":          func(c *claim) { c.leaf.Raw[0]++ },
+		"issuer":        func(c *claim) { c.issuer.RawSubjectPublicKeyInfo[0]++ },
+		"carrier":       func(c *claim) { c.carrier[0]++ },
+		"staple":        func(c *claim) { c.scts[0][len(c.scts[0])-1]++ },
+		"fewer staples": func(c *claim) { c.scts = nil },
+		"more staples":  func(c *claim) { c.scts = append(c.scts, c.scts[0]) },
+	} {
+		k, c := newCache(defaultCacheBytes), claimNumber(1)
+		first := k.get(c, proves)
+		key, _ := k.hash(c)
+		change(&c)
+		other, _ := k.hash(c)
+		if k.entries[other] = k.entries[key]; k.get(c, proves) == first {
+			t.Errorf("a hit with another %s", name)
+		}
+	}
+}
+
+func TestOffersAreBounded(t *testing.T) {
+	var o offered
+	now := time.Now()
+	for n := range maxOffered + 1 {
+		if ok := o.put(claimNumber(n), new(evidence), now.Add(time.Hour), now); ok != (n < maxOffered) {
+			t.Fatalf("offer %d: %v", n, ok)
+		}
+	}
+	if !o.put(claimNumber(-1), new(evidence), now.Add(3*time.Hour), now.Add(2*time.Hour)) || len(o.offers) != 1 {
+		t.Errorf("%d offers after the others aged out", len(o.offers))
+	}
+}
+
+func TestRevocationsAreKeptForAWhile(t *testing.T) {
+	var r revocations
+	id, now := proof.CertID{1}, time.Now()
+	err := errors.Join(r.update([]proof.CertID{id}, now, time.Hour), r.update(nil, now.Add(time.Hour), time.Hour))
+	if err != nil || !r.has(id) {
+		t.Fatalf("a replayed list undid a revocation; error: %v", err)
+	}
+	if err := r.update(nil, now.Add(time.Hour+1), time.Hour); err != nil || r.has(id) {
+		t.Fatalf("kept for ever; error: %v", err)
+	}
+	many := make([]proof.CertID, maxRevoked+1)
+	for i := range many {
+		binary.BigEndian.PutUint32(many[i][4:], uint32(i))
+	}
+	err = errors.Join(r.update(many, now, time.Hour), r.update([]proof.CertID{id}, now, time.Hour))
+	if err == nil || !r.has(id) || len(*r.ids.Load()) != maxRevoked+1 {
+		t.Errorf("remembers %d; error: %v", len(*r.ids.Load()), err)
+	}
+}
+
+func TestClosedConnectionsAreForgotten(t *testing.T) {
+	var table connTable
+	table.lease(&Verifier{cfg: Config{Now: time.Now}}, tls.Client(nil, new(tls.Config))).release()
+	for deadline := time.Now().Add(30 * time.Second); ; time.Sleep(time.Millisecond) {
+		runtime.GC()
+		empty := true
+		if table.records.Range(func(_, _ any) bool { empty = false; return false }); empty {
+			return
+		} else if time.Now().After(deadline) {
+			t.Fatal("the record is still there")
+		}
+	}
+}
+
+// sessionOf returns the encoded session of a client that connected to a server with cert.
+func sessionOf(tb testing.TB, roots *x509.CertPool, cert tls.Certificate) []byte {
+	near, far := net.Pipe()
+	defer near.Close()
+	go func() {
+		_ = tls.Server(far, &tls.Config{Certificates: []tls.Certificate{cert}, MaxVersion: tls.VersionTLS12}).Handshake()
+	}()
+	name, sessions := cert.Leaf.DNSNames[0], tls.NewLRUClientSessionCache(1)
+	err := tls.Client(near, &tls.Config{RootCAs: roots, ServerName: name, ClientSessionCache: sessions}).Handshake()
+	if err != nil {
+		tb.Fatal(err)
+	}
+	stored, _ := sessions.Get(name)
+	_, state, _ := stored.ResumptionState()
+	encoded, err := state.Bytes()
+	if err != nil {
+		tb.Fatal(err)
+	}
+	return encoded
+}
+
+func FuzzSession(f *testing.F) {
+	log := logtest.New(f, logtest.Config{})
+	v, err := New(Config{Logs: []*proof.Log{log.Identity()}})
+	if err != nil {
+		f.Fatal(err)
+	}
+	cert := log.Issue("site.example")
+	for _, carrier := range []x509ext.Carrier{x509ext.X509, x509ext.TLS} {
+		seed := sessionOf(f, log.Roots(), log.Staple(cert, carrier))
+		if s, ok := parseSession(seed); !ok || !v.examine(s.claim).holds() {
+			f.Fatalf("the %v staple in a real session was not found", carrier)
+		}
+		f.Add(seed)
+		f.Add(seed[:len(seed)/2])
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		s, ok := parseSession(data)
+		if ok && v.examine(s.claim).holds() && !bytes.Equal(s.claim.leaf.RawTBSCertificate, cert.Leaf.RawTBSCertificate) {
+			t.Error("a proof holds for a certificate that was never logged")
+		}
+	})
+}

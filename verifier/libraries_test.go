@@ -1,0 +1,103 @@
+package verifier_test
+
+import (
+	"crypto/tls"
+	"net"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/quic-go/quic-go/http3"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/health"
+	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/peer"
+
+	"github.com/ctstaple/ctstaple/logtest"
+	"github.com/ctstaple/ctstaple/verifier"
+	"github.com/ctstaple/ctstaple/x509ext"
+)
+
+// refreshThenAge takes a server through its life. call makes a new connection each time.
+func refreshThenAge(t *testing.T, log *logtest.Log, server *slot, carrier x509ext.Carrier, call func() (didResume bool, err error)) {
+	refused := func(want error) {
+		t.Helper()
+		// gRPC keeps only the text of an error.
+		if _, err := call(); err == nil || !strings.Contains(err.Error(), want.Error()) {
+			t.Fatalf("got %v, want %v", err, want)
+		}
+	}
+	cert := *server.cert.Load()
+	refused(verifier.ErrNoStaple)
+	for range 2 {
+		server.set(log.Staple(cert, carrier))
+		if didResume, err := call(); err != nil || didResume {
+			t.Fatalf("resumed: %v; error: %v", didResume, err)
+		}
+		eventually(t, "a resumed connection", func() bool {
+			didResume, err := call()
+			wantErr(t, err)
+			return didResume
+		})
+		log.Advance(aged)
+	}
+	refused(verifier.ErrTooOld)
+}
+
+func TestGRPC(t *testing.T) {
+	eachMode(t, func(t *testing.T, version uint16, carrier x509ext.Carrier) {
+		log := logtest.New(t, logtest.Config{})
+		identity := newSlot(log.Issue(host))
+		server := grpc.NewServer(grpc.Creds(credentials.NewTLS(identity.serverConfig(log, version))))
+		grpc_health_v1.RegisterHealthServer(server, health.NewServer())
+		listener := must(net.Listen("tcp", "127.0.0.1:0"))
+		go func() { _ = server.Serve(listener) }()
+		defer server.Stop()
+
+		v := newVerifier(t, log, verifier.Config{})
+		creds := grpc.WithTransportCredentials(credentials.NewTLS(v.TLSConfig(clientConfig(log))))
+		refreshThenAge(t, log, identity, carrier, func() (bool, error) {
+			conn := must(grpc.NewClient("passthrough:///"+listener.Addr().String(), creds))
+			defer conn.Close()
+			var p peer.Peer
+			if _, err := grpc_health_v1.NewHealthClient(conn).Check(t.Context(), &grpc_health_v1.HealthCheckRequest{}, grpc.Peer(&p)); err != nil {
+				return false, err
+			}
+			cs := p.AuthInfo.(credentials.TLSInfo).State
+			verdict, err := v.Check(cs)
+			if left := verdict.ValidUntil.Sub(log.Now()); left > validFor || left < validFor-10*time.Minute {
+				t.Errorf("the proof holds for %v", left)
+			}
+			return cs.DidResume, err
+		})
+	})
+}
+
+func TestHTTP3(t *testing.T) {
+	for _, carrier := range []x509ext.Carrier{x509ext.X509, x509ext.TLS} {
+		t.Run(carrier.String(), func(t *testing.T) {
+			log := logtest.New(t, logtest.Config{})
+			s := &site{slot: newSlot(log.Issue(host))}
+			socket := must(net.ListenPacket("udp", "127.0.0.1:0"))
+			defer socket.Close()
+			server := &http3.Server{Handler: s, TLSConfig: s.serverConfig(log, tls.VersionTLS13)}
+			go func() { _ = server.Serve(socket) }()
+			defer server.Close()
+
+			cfg := newVerifier(t, log, verifier.Config{}).TLSConfig(clientConfig(log))
+			var answered int64
+			refreshThenAge(t, log, s.slot, carrier, func() (bool, error) {
+				transport := &http3.Transport{TLSClientConfig: cfg}
+				defer transport.Close()
+				got, err := echo(&http.Client{Transport: transport}, "https://"+socket.LocalAddr().String(), nil)
+				if err == nil && got.major == 3 {
+					answered++
+				}
+				return got.resumed, err
+			})
+			wantCount(t, "requests", &s.requests, answered)
+		})
+	}
+}

@@ -1,0 +1,189 @@
+package verifier_test
+
+import (
+	"context"
+	"crypto/tls"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"net/http/httptrace"
+	"net/url"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"golang.org/x/net/http2"
+
+	"github.com/ctstaple/ctstaple/logtest"
+	"github.com/ctstaple/ctstaple/verifier"
+	"github.com/ctstaple/ctstaple/x509ext"
+)
+
+// countingProxy counts the requests that look for a connection, and sends them direct.
+func countingProxy(asked *atomic.Int64) func(*http.Request) (*url.URL, error) {
+	return func(*http.Request) (*url.URL, error) { asked.Add(1); return nil, nil }
+}
+
+func tunnel(tunnels *atomic.Int64) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		server := must(net.Dial("tcp", r.Host))
+		defer server.Close()
+		client, _, err := http.NewResponseController(w).Hijack()
+		if err != nil {
+			return
+		}
+		defer client.Close()
+		tunnels.Add(1)
+		_, _ = io.WriteString(client, "HTTP/1.1 200 OK\r\n\r\n")
+		go func() { _, _ = io.Copy(server, client); server.Close() }()
+		_, _ = io.Copy(client, server)
+	}
+}
+
+func TestThroughProxies(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	var tunnels atomic.Int64
+	plain := httptest.NewServer(tunnel(&tunnels))
+	defer plain.Close()
+	// The proxy has no staple, and the same host as the servers behind it.
+	secure := &http.Server{Handler: tunnel(&tunnels), TLSConfig: newSlot(log.Issue("127.0.0.1")).serverConfig(log, 0), Protocols: baseTransport(log, 1).Protocols}
+	for _, proxy := range []string{plain.URL, serveTLS(t, secure)} {
+		eachHTTP(t, func(t *testing.T, major int) {
+			tunnels.Store(0)
+			cert := log.Issue("127.0.0.1")
+			s := newSite(t, log, tls.VersionTLS13, cert)
+			base := baseTransport(log, major)
+			base.Proxy = http.ProxyURL(must(url.Parse(proxy)))
+			client := newClient(t, newVerifier(t, log, verifier.Config{}), base)
+			wantGet(t, client, s.url, verifier.ErrNoStaple)
+			for range 2 {
+				s.set(log.Staple(cert, x509ext.X509))
+				if got := wantGet(t, client, s.url); got.major != major {
+					t.Fatalf("spoke HTTP/%d", got.major)
+				}
+				log.Advance(aged)
+			}
+			wantGet(t, client, s.url, verifier.ErrTooOld)
+			wantCount(t, "tunnels", &tunnels, 4)
+			wantCount(t, "requests", &s.requests, 2)
+		})
+	}
+}
+
+func TestRedirects(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	good := newSite(t, log, 0, log.Staple(log.Issue("127.0.0.1"), x509ext.X509))
+	bad := newSite(t, log, 0, log.Issue("127.0.0.1"))
+	plain := httptest.NewServer(good)
+	defer plain.Close()
+	client := newClient(t, newVerifier(t, log, verifier.Config{}), baseTransport(log, 2))
+	for _, from := range []string{good.url, plain.URL} {
+		wantGet(t, client, from+"/redirect?to="+good.url)
+		wantGet(t, client, from+"/redirect?to="+bad.url, verifier.ErrNoStaple)
+	}
+	wantCount(t, "requests", &bad.requests, 0)
+}
+
+func dialTo(s *site) func(context.Context, string, string) (net.Conn, error) {
+	return func(ctx context.Context, network, _ string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, network, strings.TrimPrefix(s.url, "https://"))
+	}
+}
+
+func TestTransportHosts(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	s := newSite(t, log, 0, log.Issue(host, "bad"+host, "xn--bcher-kva.example", "127.0.0.1", "127.0.0.2"))
+	v := newVerifier(t, log, verifier.Config{Hosts: []string{host, "xn--bcher-kva.example", "127.0.0.1"}})
+	base := baseTransport(log, 1) // net/http's HTTP/2 redials for ever on a host in full-width letters
+	base.DialContext = dialTo(s)
+	client := newClient(t, v, base)
+	for _, name := range []string{host, "SITE.example.:8443", "ｓite.example", "bücher.example", "127.0.0.1", "[::ffff:127.0.0.1]"} {
+		wantGet(t, client, "https://"+name, verifier.ErrNoStaple)
+	}
+	wantGet(t, client, "https://bad"+host)
+	wantGet(t, client, "https://127.0.0.2")
+
+	base.TLSClientConfig.ServerName = host
+	wantGet(t, newClient(t, v, base), "https://127.0.0.2", verifier.ErrNoStaple)
+}
+
+func TestTransportsOfEveryKind(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	v := newVerifier(t, log, verifier.Config{})
+	for name, change := range map[string]func(*http.Transport){
+		"TLS dialer": func(base *http.Transport) {
+			cfg := base.TLSClientConfig.Clone()
+			cfg.NextProtos, cfg.ClientSessionCache = []string{"h2"}, nil
+			base.DialTLSContext = (&tls.Dialer{Config: cfg}).DialContext
+		},
+		"x/net/http2":       func(base *http.Transport) { must(http2.ConfigureTransports(base)) }, //nolint:staticcheck // programs still use it
+		"no keep-alives":    func(base *http.Transport) { base.DisableKeepAlives = true },
+		"one connection":    func(base *http.Transport) { base.MaxConnsPerHost = 1 },
+		"enforcing already": func(base *http.Transport) { base.TLSClientConfig = v.TLSConfig(base.TLSClientConfig) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			cert := log.Issue("127.0.0.1")
+			s := newSite(t, log, 0, cert)
+			base := baseTransport(log, 2)
+			change(base)
+			client := newClient(t, v, base)
+			wantGet(t, client, s.url, verifier.ErrNoStaple)
+			for range 2 {
+				s.set(log.Staple(cert, x509ext.X509))
+				if got, err := echo(client, s.url, &oneShot{text: strings.NewReader("ping")}); err != nil || got.major != 2 {
+					t.Fatalf("HTTP/%d, %v", got.major, err)
+				}
+				log.Advance(aged)
+			}
+			wantGet(t, client, s.url, verifier.ErrTooOld)
+			wantCount(t, "requests", &s.requests, 2)
+		})
+	}
+}
+
+func TestDialerThatHidesTLS(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	s := newSite(t, log, 0, log.Staple(log.Issue(host), x509ext.X509))
+	base := &http.Transport{DialTLSContext: func(_ context.Context, network, addr string) (net.Conn, error) {
+		conn, err := tls.Dial(network, addr, clientConfig(log))
+		return struct{ net.Conn }{conn}, err
+	}}
+	wantGet(t, newClient(t, newVerifier(t, log, verifier.Config{}), base), s.url, verifier.ErrNoChain)
+	wantCount(t, "requests", &s.requests, 0)
+}
+
+// A dialer may make requests of its own with the context that it is given, as DNS over HTTPS does.
+func TestCallersTraceAndNestedRequests(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	s := newSite(t, log, 0, log.Staple(log.Issue("127.0.0.1"), x509ext.X509))
+	resolver := newSite(t, log, 0, log.Issue("127.0.0.1"))
+	inner := &http.Client{Transport: baseTransport(log, 1)}
+	defer inner.CloseIdleConnections()
+	base := baseTransport(log, 2)
+	base.DialContext = func(ctx context.Context, network, addr string) (net.Conn, error) {
+		resp, err := inner.Do(must(http.NewRequestWithContext(ctx, http.MethodGet, resolver.url, nil)))
+		if err != nil {
+			return nil, err
+		}
+		resp.Body.Close()
+		return dialTo(s)(ctx, network, addr)
+	}
+	var traced atomic.Int64
+	ctx := httptrace.WithClientTrace(t.Context(), &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { traced.Add(1) }})
+	req := must(http.NewRequestWithContext(ctx, http.MethodGet, s.url, nil))
+	resp, err := newClient(t, newVerifier(t, log, verifier.Config{}), base).Transport.RoundTrip(req)
+	wantErr(t, err)
+	if resp.Body.Close(); resp.Request != req {
+		t.Error("the response does not name the caller's request")
+	}
+	wantCount(t, "traced connections", &traced, 2)
+}
+
+func TestNilBaseValidatesChains(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	s := newSite(t, log, 0, log.Staple(log.Issue("127.0.0.1"), x509ext.X509))
+	if _, err := echo(newClient(t, newVerifier(t, log, verifier.Config{}), nil), s.url, nil); err == nil || !strings.Contains(err.Error(), "x509") {
+		t.Errorf("got %v", err)
+	}
+}
