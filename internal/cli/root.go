@@ -72,6 +72,7 @@ such name, an alert); 2 if the command could not tell (usage, file, network).`
 	root.AddCommand(a.statusCommand())
 	root.AddCommand(a.lookupCommand())
 	root.AddCommand(a.stapleCommand())
+	root.AddCommand(a.checkCommand())
 	root.AddCommand(a.inspectCommand())
 	return root
 }
