@@ -1,0 +1,81 @@
+// Client fetches a URL, and refuses a server whose certificate is not proved current.
+//
+//	go run ./examples/client -log log.json https://example.com
+package main
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"time"
+
+	"github.com/ctstaple/ctstaple/proof"
+	"github.com/ctstaple/ctstaple/verifier"
+)
+
+func main() {
+	logFile := flag.String("log", "log.json", "the log's log.json `file`")
+	rootsFile := flag.String("roots", "", "PEM `file` with the roots to trust (default the system's)")
+	if flag.Parse(); flag.NArg() != 1 {
+		fmt.Fprintln(os.Stderr, "usage: client [-log FILE] [-roots FILE] URL")
+		os.Exit(2)
+	}
+	if err := fetch(os.Stdout, *logFile, *rootsFile, flag.Arg(0)); err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+}
+
+func fetch(out io.Writer, logFile, rootsFile, url string) error {
+	log, err := proof.LoadLog(logFile)
+	if err != nil {
+		return err
+	}
+	v, err := verifier.New(verifier.Config{Logs: []*proof.Log{log}})
+	if err != nil {
+		return err
+	}
+	defer v.Close()
+	base, err := trusting(rootsFile)
+	if err != nil {
+		return err
+	}
+
+	client := &http.Client{Transport: v.Transport(base), Timeout: time.Minute}
+	resp, err := client.Get(url)
+	if err != nil {
+		return err
+	}
+	defer resp.Body.Close()
+	if resp.TLS == nil {
+		return errors.New("the answer came over plain HTTP, which proves nothing")
+	}
+	verdict, err := v.Check(*resp.TLS)
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(out, "%s; the certificate is proved current until %s\n", resp.Status, verdict.ValidUntil.Format(time.RFC3339))
+	_, err = io.Copy(out, resp.Body)
+	return err
+}
+
+// trusting returns a transport with the roots in a file. Nil stands for the default transport.
+func trusting(rootsFile string) (*http.Transport, error) {
+	if rootsFile == "" {
+		return nil, nil
+	}
+	pem, err := os.ReadFile(rootsFile)
+	if err != nil {
+		return nil, err
+	}
+	roots := x509.NewCertPool()
+	if !roots.AppendCertsFromPEM(pem) {
+		return nil, fmt.Errorf("%s holds no PEM certificate", rootsFile)
+	}
+	return &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: &tls.Config{RootCAs: roots}}, nil
+}
