@@ -51,6 +51,18 @@ func (w *Watcher) putBlob(ctx context.Context, digest entry.Digest, der io.Reade
 	if err != nil {
 		return err
 	}
+	// PutBlob would leave a damaged copy as it is.
+	existing, err := store.OpenBlob(ctx, w.cfg.Store, digest)
+	if err == nil {
+		_, err = io.Copy(io.Discard, existing)
+	}
+	if errors.Is(err, store.ErrDamagedBlob) {
+		w.cfg.Logger.Error("a stored CRL is damaged, and is being written again", "cause", err)
+		err = store.DeleteBlob(ctx, w.cfg.Store, digest)
+	}
+	if err != nil && !errors.Is(err, store.ErrNotFound) {
+		return err
+	}
 	return store.PutBlob(ctx, w.cfg.Store, digest, der)
 }
 

@@ -78,21 +78,27 @@ func TestOnlyAuthoritiesOutliveTheirSuccessors(t *testing.T) {
 	})
 }
 
-func TestDamagedRecordIsLeftOut(t *testing.T) {
-	s := newScene(t, crlwatch.Policy{})
-	cert := s.ca.Issue("a.test")
-	list := s.ca.CRL(cert)
-	s.push(list, s.ca)
-	var logs bytes.Buffer
-	s.log.Config.Logger = slog.New(slog.NewTextHandler(&logs, &slog.HandlerOptions{Level: slog.LevelError}))
-	s.log.Restart(func(st store.Store) {
-		check(t, st.Put(t.Context(), crltest.Must(st.Keys(t.Context(), "crl/list/"))[0], []byte("damaged")))
-	})
-	if !strings.Contains(logs.String(), "a stored CRL is left out") {
-		t.Errorf("logged %q", logs.String())
+func TestDamagedListCanBeSentAgain(t *testing.T) {
+	for _, damageBlob := range []bool{false, true} {
+		s := newScene(t, crlwatch.Policy{})
+		cert := s.ca.Issue("a.test")
+		list := s.ca.CRL(cert)
+		s.push(list, s.ca)
+		var logs bytes.Buffer
+		s.log.Config.Logger = slog.New(slog.NewTextHandler(&logs, &slog.HandlerOptions{Level: slog.LevelError}))
+		s.log.Restart(func(st store.Store) {
+			key := crltest.Must(st.Keys(t.Context(), "crl/list/"))[0]
+			if damageBlob {
+				key = store.BlobKey(sha256.Sum256(list))
+			}
+			check(t, st.Put(t.Context(), key, []byte("damaged")))
+		})
+		if !strings.Contains(logs.String(), "a stored CRL is left out") {
+			t.Errorf("logged %q", logs.String())
+		}
+		s.push(list, s.ca)
+		crltest.Refused(t, s.log.Submit(cert), refusal.Revoked, "revoked")
 	}
-	s.push(list, s.ca)
-	crltest.Refused(t, s.log.Submit(cert), refusal.Revoked, "revoked")
 }
 
 // sharedStore lets replicas in one process share the embedded store, and fails one chosen write.
