@@ -81,6 +81,8 @@ func New(cfg Config) *Server {
 	s.route("GET "+api.PathCoverage, s.reports, asJSON(s.coverage))
 	s.route("GET "+api.PathCRLHealth, s.reports, asJSON(s.crlHealth))
 
+	s.route("GET /{$}", s.reports, s.page())
+	s.route("GET /log.json", s.light, asJSON(s.identity))
 	s.mux.HandleFunc("GET /healthz", s.healthy)
 	s.mux.HandleFunc("GET /readyz", s.ready)
 	return s
