@@ -1,0 +1,2 @@
+// Package interop holds the tests against other people's TLS clients and servers.
+package interop
