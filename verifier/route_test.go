@@ -10,6 +10,7 @@ import (
 	"net/http/httptrace"
 	"net/url"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 
@@ -185,5 +186,46 @@ func TestNilBaseValidatesChains(t *testing.T) {
 	s := newSite(t, log, 0, log.Staple(log.Issue("127.0.0.1"), x509ext.X509))
 	if _, err := echo(newClient(t, newVerifier(t, log, verifier.Config{}), nil), s.url, nil); err == nil || !strings.Contains(err.Error(), "x509") {
 		t.Errorf("got %v", err)
+	}
+}
+
+// A request is let through, and another retires the connection before the first has opened its stream.
+func TestConnectionRetiredUnderARequest(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	cert := log.Issue("127.0.0.1")
+	s := newSite(t, log, 0, log.Staple(cert, x509ext.X509))
+	client := newClient(t, newVerifier(t, log, verifier.Config{}), baseTransport(log, 2))
+	wantGet(t, client, s.url)
+
+	overtake := sync.OnceFunc(func() {
+		log.Advance(aged)
+		s.set(log.Staple(cert, x509ext.X509))
+		wantGet(t, client, s.url)
+	})
+	ctx := httptrace.WithClientTrace(t.Context(), &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { overtake() }})
+	body := &oneShot{text: strings.NewReader("ping")}
+	resp, err := client.Do(must(http.NewRequestWithContext(ctx, http.MethodPost, s.url, body)))
+	wantErr(t, err)
+	defer resp.Body.Close()
+	if got := must(io.ReadAll(resp.Body)); string(got) != "ping" {
+		t.Errorf("the server got %q", got)
+	}
+	eventually(t, "the old connection and the body to be closed", func() bool { return s.open.Load() == 1 && body.closes.Load() == 1 })
+	wantCount(t, "requests", &s.requests, 3)
+}
+
+func TestNoRequestQueuesInsideAConnection(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	s := &site{slot: newSlot(log.Staple(log.Issue("127.0.0.1"), x509ext.X509))}
+	s.url = serveTLS(t, &http.Server{Handler: s, TLSConfig: s.serverConfig(log, 0), HTTP2: &http.HTTP2Config{MaxConcurrentStreams: 1}})
+	base := baseTransport(log, 2)
+	base.HTTP2 = &http.HTTP2Config{StrictMaxConcurrentRequests: true}
+	client := newClient(t, newVerifier(t, log, verifier.Config{}), base)
+	slow, err := client.Get(s.url + "/slow")
+	wantErr(t, err)
+	defer slow.Body.Close()
+	wantGet(t, client, s.url)
+	if !base.HTTP2.StrictMaxConcurrentRequests {
+		t.Error("base was changed")
 	}
 }

@@ -31,10 +31,11 @@ type site struct {
 func newSite(t *testing.T, log *logtest.Log, version uint16, cert tls.Certificate) *site {
 	s := &site{slot: newSlot(cert), finish: make(chan struct{})}
 	s.url = serveTLS(t, &http.Server{Handler: s, TLSConfig: s.serverConfig(log, version), ConnState: func(_ net.Conn, state http.ConnState) {
-		if state == http.StateNew {
+		switch state {
+		case http.StateNew:
 			s.opened.Add(1)
 			s.open.Add(1)
-		} else if state == http.StateClosed {
+		case http.StateClosed:
 			s.open.Add(-1)
 		}
 	}})
