@@ -191,6 +191,11 @@ func TestNilBaseValidatesChains(t *testing.T) {
 
 // A request is let through, and another retires the connection before the first has opened its stream.
 func TestConnectionRetiredUnderARequest(t *testing.T) {
+	t.Run("another in the pool", func(t *testing.T) { retireUnderARequest(t, false) })
+	t.Run("none in the pool", func(t *testing.T) { retireUnderARequest(t, true) })
+}
+
+func retireUnderARequest(t *testing.T, emptyPool bool) {
 	log := logtest.New(t, logtest.Config{})
 	cert := log.Issue("127.0.0.1")
 	s := newSite(t, log, 0, log.Staple(cert, x509ext.X509))
@@ -200,7 +205,9 @@ func TestConnectionRetiredUnderARequest(t *testing.T) {
 	overtake := sync.OnceFunc(func() {
 		log.Advance(aged)
 		s.set(log.Staple(cert, x509ext.X509))
-		wantGet(t, client, s.url)
+		if wantGet(t, client, s.url); emptyPool {
+			eventually(t, "the new connection to be closed", func() bool { client.CloseIdleConnections(); return s.open.Load() == 1 })
+		}
 	})
 	ctx := httptrace.WithClientTrace(t.Context(), &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { overtake() }})
 	body := &oneShot{text: strings.NewReader("ping")}
