@@ -74,6 +74,8 @@ such name, an alert); 2 if the command could not tell (usage, file, network).`
 	root.AddCommand(a.stapleCommand())
 	root.AddCommand(a.checkCommand())
 	root.AddCommand(a.inspectCommand())
+	root.AddCommand(a.monitorCommand())
+	root.AddCommand(a.evidenceCommand())
 	return root
 }
 

@@ -1,0 +1,70 @@
+// Package alert is what a monitor tells its owner, and the ways to deliver it.
+package alert
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/ctstaple/ctstaple/internal/certtext"
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+// A Kind is a class of alerts. Its text is part of the interface.
+type Kind string
+
+// The kinds.
+const (
+	NewCertificate Kind = "certificate"
+	Revocation     Kind = "revocation"
+	Misbehaviour   Kind = "misbehaviour" // proved, with an evidence file
+	Unproven       Kind = "unproven"     // a breach that the log's signatures cannot show
+	Stalled        Kind = "stalled"      // the log answers, but signs nothing new
+	Unreachable    Kind = "unreachable"  // which says nothing of the log's honesty
+	Test           Kind = "test"
+)
+
+// An Alert is one event. All its text is printable.
+type Alert struct {
+	ID          string       `json:"id"` // the same each time that it is delivered
+	Time        time.Time    `json:"time"`
+	Kind        Kind         `json:"kind"`
+	Log         string       `json:"log,omitempty"`
+	Message     string       `json:"message"`
+	Certificate *Certificate `json:"certificate,omitempty"`
+	Evidence    string       `json:"evidence,omitempty"` // path of the file
+}
+
+// A Certificate is the subject of an alert for a watched name.
+type Certificate struct {
+	ID                proof.CertID `json:"id"`
+	Name              string       `json:"name"` // the one that matched
+	Status            proof.Status `json:"status"`
+	Index             uint64       `json:"index"`
+	*certtext.Summary              // nil if the certificate cannot be read
+}
+
+// Text describes the alert to a person, in lines.
+func (a Alert) Text() string {
+	var b strings.Builder
+	fmt.Fprintf(&b, "%s %s: %s\n", a.Time.UTC().Format(time.RFC3339), a.Kind, certtext.Printable(a.Message))
+	detail := func(name, value string) {
+		if value != "" {
+			fmt.Fprintf(&b, "  %-12s %s\n", name, certtext.Printable(value))
+		}
+	}
+	detail("log", a.Log)
+	detail("evidence", a.Evidence)
+	if c := a.Certificate; c != nil {
+		detail("id", c.ID.String())
+		detail("status", fmt.Sprintf("%v since entry %d", c.Status, c.Index))
+		if c.Summary != nil {
+			detail("names", strings.Join(c.Names, ", "))
+			detail("issuer", c.Issuer)
+			detail("serial", c.Serial)
+			detail("valid", c.NotBefore.Format(time.RFC3339)+" to "+c.NotAfter.Format(time.RFC3339))
+			detail("key", c.Key+", SHA-256 "+c.KeySHA256)
+		}
+	}
+	return b.String()
+}
