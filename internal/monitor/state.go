@@ -11,7 +11,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -84,7 +83,7 @@ func openState(ctx context.Context, cfg Config) (*state, error) {
 		return nil, err
 	}
 	var err error
-	if s.store, err = embedded.Open(vfs.Default, s.dir, cfg.Logger); errors.Is(err, syscall.EAGAIN) {
+	if s.store, err = embedded.Open(vfs.Default, s.dir, cfg.Logger); errors.Is(err, embedded.ErrInUse) {
 		return nil, fmt.Errorf("%s is in use by another monitor", s.dir)
 	} else if err != nil {
 		return nil, err
