@@ -211,8 +211,10 @@ func (m *Monitor) addStatus(ctx context.Context, f *evidence.File, facts *tbs.Fa
 
 	// It ended after the witness. Only the entries tell when it began.
 	first, known := m.replayer.First(id)
-	if !known || head.Size() != m.head.Size() {
+	if !known && (m.cfg.Light || m.Halted != "") {
 		return nil
+	} else if !known || head.Size() != m.head.Size() {
+		return errNotYet
 	}
 	if first < now.Index {
 		f.Leaves, err = m.prove(ctx, first)

@@ -13,12 +13,7 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-const (
-	storePage = 2048
-
-	// disputeKey is where the log keeps a head of its own that it was shown and had lost.
-	disputeKey = "disputed-head"
-)
+const storePage = 2048
 
 // ErrDamaged means that a store does not hold one consistent history.
 var ErrDamaged = errors.New("the log is damaged")
@@ -59,8 +54,8 @@ type storeVerifier struct {
 }
 
 func (v *storeVerifier) run(ctx context.Context, opts StoreOptions) (*proof.SignedHead, error) {
-	disputed, err := v.store.Get(ctx, disputeKey)
-	if err != nil && !errors.Is(err, store.ErrNotFound) {
+	claims, err := v.claims(ctx) // before the head, which a running log moves on
+	if err != nil {
 		return nil, err
 	}
 	encoded, err := v.store.Head(ctx)
@@ -84,7 +79,23 @@ func (v *storeVerifier) run(ctx context.Context, opts StoreOptions) (*proof.Sign
 			return nil, err
 		}
 	}
-	return head, v.checkHolds(ctx, "the head that was presented to the log", disputed)
+	for _, claim := range claims {
+		// Another log that was once pointed at this store may have left one.
+		if err := v.checkHolds(ctx, "a head noted in the store", claim); err != nil && !errors.Is(err, proof.ErrUnknownLog) {
+			return nil, err
+		}
+	}
+	return head, nil
+}
+
+// claims returns the heads that replicas have noted as they halted.
+func (v *storeVerifier) claims(ctx context.Context) (claims [][]byte, _ error) {
+	keys, err := v.store.Keys(ctx, store.ClaimPrefix)
+	claims = make([][]byte, len(keys))
+	for i := 0; err == nil && i < len(keys); i++ {
+		claims[i], err = v.store.Get(ctx, keys[i])
+	}
+	return claims, err
 }
 
 func (v *storeVerifier) parseHead(what string, encoded []byte) (*proof.SignedHead, error) {

@@ -116,6 +116,8 @@ func (v *view) Entries(_ context.Context, start uint64, n int) ([][]byte, error)
 	return v.records[min(int(start), len(v.records)):min(int(start)+n, len(v.records))], v.read()
 }
 
+func (v *view) Keys(context.Context, string) ([]string, error) { return nil, v.read() }
+
 func (v *view) Get(_ context.Context, key string) ([]byte, error) {
 	if err := v.read(); err != nil || v.objects[key] != nil {
 		return v.objects[key], err
