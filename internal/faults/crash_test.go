@@ -1,0 +1,82 @@
+//go:build unix
+
+package faults
+
+import (
+	"math/rand/v2"
+	"os"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/ctstaple/ctstaple/internal/api"
+	"github.com/ctstaple/ctstaple/internal/certfile"
+	"github.com/ctstaple/ctstaple/internal/testca"
+	"github.com/ctstaple/ctstaple/internal/testenv"
+)
+
+func TestKills(t *testing.T) {
+	kills := 5
+	if testenv.Full() {
+		kills = 100
+	}
+	s, random := newSite(t), rand.New(rand.NewPCG(1, 2))
+	stop := s.load()
+	for i := range kills {
+		if i%4 == 0 { // and more, while it creates or recovers its store
+			p := s.spawn()
+			time.Sleep(time.Duration(random.Int64N(int64(60 * time.Millisecond))))
+			p.kill()
+		}
+		p := s.start()
+		s.awaitWrites(1, time.Minute)
+		time.Sleep(time.Duration(random.Int64N(int64(60 * time.Millisecond))))
+		if p.gone() {
+			t.Fatal("the log exited by itself")
+		}
+		p.kill()
+	}
+	stop()
+	t.Logf("%d kills under load, %d certificates acknowledged", kills, s.promised())
+	s.verify(0)
+	s.start()
+	s.audit()
+}
+
+func TestTwoProcessesOnOneFolder(t *testing.T) {
+	s := newSite(t)
+	p := s.start()
+	s.write()
+	s.wantNoStart("another process is using this folder")
+	if out := s.verify(2); !strings.Contains(out, "another process") {
+		t.Errorf("log verify: %s", out)
+	}
+	s.write()
+	s.audit()
+	p.stop()
+	s.verify(0)
+}
+
+func TestReloadRoots(t *testing.T) {
+	s := newSite(t)
+	p := s.start()
+	other, err := testca.New(time.Now)
+	check(t, err)
+	issued, err := other.Sign(other.Template("other.example.com"), nil)
+	check(t, err)
+	submit := func() error {
+		_, err := (&api.Client{URL: s.identity.URL()}).AddChain(t.Context(), issued.Certificate, false)
+		return err
+	}
+	reload := func(roots []byte, want string) {
+		check(t, os.WriteFile(s.dir.RootsFile(), roots, 0o644))
+		p.signal(syscall.SIGHUP)
+		eventually(t, want, time.Minute, func() bool { return strings.Contains(p.logs.String(), want) })
+	}
+	wantError(t, submit(), "root")
+	reload(certfile.EncodeChain([][]byte{s.ca.Root.Raw, other.Root.Raw}), `"reloaded"`)
+	check(t, submit())
+	reload([]byte("not roots"), "reload failed")
+	s.write()
+}
