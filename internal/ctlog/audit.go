@@ -2,6 +2,7 @@ package ctlog
 
 import (
 	"errors"
+	"fmt"
 
 	"golang.org/x/mod/sumdb/tlog"
 
@@ -38,6 +39,20 @@ func (t *txn) audit(next proof.SignedHead) error {
 	}
 	if root, err := chronRoot(again.size(), again); err != nil || root != next.ChronRoot {
 		return errors.New("the entries to be written do not give the new chronological root")
+	}
+	return nil
+}
+
+// crossCheck compares what the tables say of s, which no hash covers, with the search tree and
+// the certificate itself. A flipped bit in them could bring back a revoked certificate.
+func (t *txn) crossCheck(s *subject, event entry.Event) error {
+	if _, status := t.find(s.id); status == proof.Unknown {
+		if _, listed := t.base.search.Path(s.keys[0]); listed {
+			return fmt.Errorf("certificate %v is in the search tree but not in the index", s.id)
+		}
+	}
+	if event == entry.Expired && !t.now.After(s.notAfter) {
+		return fmt.Errorf("certificate %v came up for expiry before its time", s.id)
 	}
 	return nil
 }

@@ -2,6 +2,7 @@ package ctlog
 
 import (
 	"context"
+	"errors"
 
 	"github.com/ctstaple/ctstaple/internal/chain"
 	"github.com/ctstaple/ctstaple/internal/entry"
@@ -98,6 +99,9 @@ func (t *txn) blockKey(ctx context.Context, s *subject, authority []byte) error 
 		}
 	}
 	for slot, _ := t.base.byKey.Get(s.key); slot != none; slot = int(t.base.rows.At(slot).sameKey) {
+		if t.base.rows.At(slot).key != s.key {
+			return t.log.halt(errors.New("the index of certificates by key is damaged"))
+		}
 		if err := t.revokeLogged(ctx, t.base.rows.At(slot).id, authority); err != nil {
 			return err
 		}

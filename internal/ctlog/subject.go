@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"crypto/x509"
 	"encoding/asn1"
+	"errors"
 	"slices"
 	"time"
 
@@ -89,6 +90,9 @@ func (l *Log) subjectInSlot(ctx context.Context, slot int) (*subject, error) {
 	entries, err := l.stored(ctx, history[len(history)-1], 1)
 	if err != nil {
 		return nil, err
+	}
+	if entries[0].leaf.ID != l.published.rows.At(slot).id {
+		return nil, l.halt(errors.New("the index of entries by certificate is damaged"))
 	}
 	return subjectOfEntry(entries[0])
 }

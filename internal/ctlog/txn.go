@@ -119,6 +119,9 @@ func (t *txn) hash(leafHash tlog.Hash) error {
 func (t *txn) append(s *subject, event entry.Event, authority []byte) *entry.Leaf {
 	leaf := &entry.Leaf{Time: t.time, Cert: s.cert, Index: t.size(), Event: event, ID: s.id}
 	if t.err == nil {
+		t.err = t.crossCheck(s, event)
+	}
+	if t.err == nil {
 		t.err = t.stage(s, event, t.time)
 	}
 	if t.err != nil {

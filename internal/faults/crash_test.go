@@ -80,3 +80,18 @@ func TestReloadRoots(t *testing.T) {
 	reload([]byte("not roots"), "reload failed")
 	s.write()
 }
+
+func TestSystemdUnitStartsALog(t *testing.T) {
+	unit, err := os.ReadFile("../../examples/systemd/ctstaple-log.service")
+	check(t, err)
+	_, flags, found := strings.Cut(string(unit), "\nExecStart=/usr/local/bin/ctstaple log serve ")
+	if flags, _, _ = strings.Cut(flags, "\n"); !found {
+		t.Fatal("the unit runs no log")
+	}
+	s, apart := newSite(t), t.TempDir()
+	flags = strings.NewReplacer("/var/lib/ctstaple-head", apart, "/var/lib/ctstaple", string(s.dir), ":8080", ":0").Replace(flags)
+	p := s.start(strings.Fields(flags)...)
+	s.write()
+	p.stop()
+	s.verify(0, "--last-head", apart+"/last-head")
+}

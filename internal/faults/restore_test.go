@@ -11,6 +11,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
+	"github.com/ctstaple/ctstaple/internal/api"
 	"github.com/ctstaple/ctstaple/internal/ctlog"
 	"github.com/ctstaple/ctstaple/internal/logdir"
 	"github.com/ctstaple/ctstaple/internal/store"
@@ -109,6 +110,27 @@ func TestClientStopsARestoredLog(t *testing.T) {
 	s.start()
 	s.write()
 	s.audit()
+}
+
+func TestOperatorSuppliesTheLastHead(t *testing.T) {
+	s := newSite(t)
+	backup := s.backups(1)[0]
+	p := s.start()
+	s.write()
+	saved, err := (&api.Client{URL: s.identity.URL()}).Head(t.Context())
+	check(t, err)
+	p.stop()
+	failed := s.backUp()
+
+	s.restore(backup)
+	check(t, os.WriteFile(s.dir.AnchorFile(), saved.Head, 0o644))
+	s.wantNoStart("restore from backup")
+	s.recoverFrom(0, failed)
+	p = s.start()
+	s.write()
+	s.audit()
+	p.stop()
+	s.verify(0)
 }
 
 func TestRecoverRefusesAFork(t *testing.T) {

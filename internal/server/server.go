@@ -33,7 +33,7 @@ type Server struct {
 	requests *prometheus.HistogramVec
 
 	// Each kind of work has its own lane, so that a flood of one leaves room for staples.
-	light, staples, submissions, revocations, bulk, absence, blobs, uploads, reports *lane
+	light, staples, submissions, revocations, presented, bulk, absence, blobs, uploads, reports *lane
 }
 
 // New returns the server of cfg.Log.
@@ -46,6 +46,7 @@ func New(cfg Config) *Server {
 		staples:     newLane(4096, cores),
 		submissions: newLane(8192, cores),
 		revocations: newLane(256, max(1, cores/2)),
+		presented:   newLane(64, 1),
 		bulk:        newLane(32, max(1, cores/2)),
 		absence:     newLane(16, max(1, cores/4)),
 		blobs:       newLane(16, 1),
@@ -68,7 +69,7 @@ func New(cfg Config) *Server {
 	s.route("GET "+api.PathCheckpoint, s.light, s.checkpoint)
 
 	s.route("GET "+api.PathHead, s.light, asJSON(s.head))
-	s.route("POST "+api.PathHead, s.revocations, asJSON(s.present))
+	s.route("POST "+api.PathHead, s.presented, asJSON(s.present))
 	s.route("POST "+api.PathProofs, s.staples, asJSON(s.proofs))
 	s.route("GET "+api.PathAbsence, s.absence, asJSON(s.proveAbsence))
 	s.route("GET "+api.PathLookup, s.bulk, asJSON(s.lookup))
