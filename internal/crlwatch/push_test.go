@@ -125,6 +125,23 @@ func TestUploadForms(t *testing.T) {
 	}
 }
 
+// A CA's list may take longer to arrive than a server allows any other request.
+func TestUploadOutlastsTheServersTimeouts(t *testing.T) {
+	s := newScene(t, crlwatch.Policy{})
+	server := httptest.NewUnstartedServer(s.log.Node().Handler)
+	server.Config.ReadHeaderTimeout, server.Config.ReadTimeout, server.Config.WriteTimeout = time.Minute, time.Second, time.Second
+	server.Start()
+	defer server.Close()
+	list := s.root.CRL()
+	body, sender := io.Pipe()
+	time.AfterFunc(1200*time.Millisecond, func() {
+		_, err := sender.Write(list)
+		sender.CloseWithError(err)
+	})
+	_, err := (&api.Client{URL: server.URL}).PushCRL(t.Context(), body, nil)
+	check(t, err)
+}
+
 func FuzzUploadForm(f *testing.F) {
 	s := newScene(f, crlwatch.Policy{})
 	f.Add(formPart("issuer", s.ca.Chain[0].Raw) + formPart("crl", s.ca.CRL()) + formEnd)

@@ -37,7 +37,7 @@ func (u *upload) Read(p []byte) (int, error) {
 	switch u.read += int64(n); {
 	case u.read > maxUpload:
 		return 0, uploadTooLarge()
-	case err == io.EOF:
+	case errors.Is(err, io.EOF):
 		_ = u.control.SetReadDeadline(time.Time{})
 	case err != nil:
 		err = refusal.Errorf(refusal.Malformed, "the request's body did not arrive whole and in time")
@@ -89,10 +89,10 @@ func (l lastPart) Read(p []byte) (int, error) {
 	n, err := l.part.Read(p)
 	if err == nil || n > 0 {
 		return n, nil
-	} else if err != io.EOF {
+	} else if !errors.Is(err, io.EOF) {
 		return 0, badForm(err)
 	}
-	if _, err := l.form.NextPart(); err != io.EOF { //nolint:errorlint // a wrapped EOF is a form cut short
+	if _, err := l.form.NextPart(); err != io.EOF { // a wrapped EOF is a form cut short
 		return 0, badForm(err)
 	}
 	if _, err := io.Copy(io.Discard, l.body); err != nil {
