@@ -1,0 +1,121 @@
+package caddyplugin
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyevents"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddytls"
+	"github.com/caddyserver/certmagic"
+
+	"github.com/ctstaple/ctstaple/internal/certfile"
+	"github.com/ctstaple/ctstaple/internal/chain"
+	"github.com/ctstaple/ctstaple/stapler"
+)
+
+// A prefetch tells the stapler of certificates before a client asks for them. It passes over
+// errors: the stapler reports a certificate that it cannot use, and the first handshake brings any
+// that was missed.
+type prefetch struct {
+	stapler  *stapler.Stapler
+	managers *managers
+
+	mu      sync.Mutex
+	started bool
+	pending []string // names to look up at the start
+}
+
+// configuredNames finds the certificates that were cached before the app could hear of it.
+func configuredNames(httpApp *caddyhttp.App, tlsApp *caddytls.TLS) (names []string) {
+	for _, policy := range tlsApp.Automation.Policies {
+		names = append(names, policy.Subjects()...)
+	}
+	for _, server := range httpApp.Servers {
+		for _, route := range server.Routes {
+			for _, matcher := range slices.Concat(route.MatcherSets...) {
+				if hosts, ok := matcher.(*caddyhttp.MatchHost); ok && len(server.TLSConnPolicies) > 0 {
+					names = append(names, *hosts...)
+				}
+			}
+		}
+	}
+	return names
+}
+
+func (p *prefetch) subscribe(events *caddyevents.App) error {
+	return events.Subscribe(&caddyevents.Subscription{
+		Events:   []string{"cert_obtained", "cached_managed_cert", "cached_unmanaged_cert"},
+		Handlers: []caddyevents.Handler{p},
+	})
+}
+
+func (p *prefetch) start() {
+	p.mu.Lock()
+	names := p.pending
+	p.started, p.pending = true, nil
+	p.mu.Unlock()
+	p.addCached(names)
+}
+
+// Handle implements caddyevents.Handler.
+func (p *prefetch) Handle(ctx context.Context, e caddy.Event) error {
+	names, _ := e.Data["sans"].([]string)
+	p.mu.Lock()
+	started := p.started
+	if !started {
+		p.pending = append(p.pending, names...)
+	}
+	p.mu.Unlock()
+	if !started {
+		return nil
+	}
+	p.addCached(names)
+	// A renewed certificate is announced only once, when it is in storage but not yet in the cache.
+	if key, ok := e.Data["certificate_path"].(string); ok {
+		name, _ := e.Data["identifier"].(string)
+		p.addStored(ctx, name, key)
+	}
+	return nil
+}
+
+func (p *prefetch) addCached(names []string) {
+	for _, name := range names {
+		for _, cert := range caddytls.AllMatchingCertificates(strings.ToLower(name)) {
+			_ = p.stapler.Add(&cert.Certificate)
+		}
+	}
+}
+
+func (p *prefetch) addStored(ctx context.Context, name, key string) {
+	magic := p.managers.configFor(name)
+	if magic == nil {
+		return
+	}
+	data, err := magic.Storage.Load(ctx, key)
+	if err != nil {
+		return
+	}
+	if file, err := certfile.Parse(key, data, certfile.Options{}); err == nil {
+		if certs, err := file.Chain(); err == nil {
+			_ = p.stapler.Add(&tls.Certificate{Certificate: chain.Chain(certs).Raw()})
+		}
+	}
+}
+
+// isCached reports whether Caddy still holds a certificate.
+func isCached(leaf *x509.Certificate) bool {
+	name := leaf.Subject.CommonName
+	if len(leaf.DNSNames) > 0 {
+		name = leaf.DNSNames[0]
+	} else if len(leaf.IPAddresses) > 0 {
+		name = leaf.IPAddresses[0].String()
+	}
+	return slices.ContainsFunc(caddytls.AllMatchingCertificates(strings.ToLower(name)),
+		func(cached certmagic.Certificate) bool { return leaf.Equal(cached.Leaf) })
+}
