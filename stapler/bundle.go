@@ -23,6 +23,7 @@ type bundle struct {
 	from    []*logclient.Proofs
 	realSCT int       // how many of scts are not carriers
 	expiry  time.Time // of the staple that lasts longest
+	cut     bool      // a proof of presence did not fit
 	carrier []byte    // a certificate, or nil
 	scts    [][]byte
 }
@@ -56,6 +57,7 @@ func (s *Stapler) newBundle(old *bundle, slots []slot, now time.Time) (*bundle, 
 		if staples[i], err = encode(p, s.cfg.Compact, maxStapleBytes/len(slots)); err != nil {
 			return nil, err
 		}
+		b.cut = b.cut || !s.cfg.Compact && len(staples[i]) == x509ext.CoreSize
 		if s.cfg.Carrier == x509ext.TLS {
 			b.scts = append(b.scts, x509ext.NewSCT(staples[i]))
 		}
@@ -128,6 +130,8 @@ func (s *Stapler) rebundle(c *cert, mayGather bool) State {
 	if err != nil {
 		s.cfg.Logger.Error("cannot encode a staple", "names", c.names(), "error", err)
 		b = old
+	} else if b != nil && b.cut && (old == nil || !old.cut) {
+		s.cfg.Logger.Warn("a proof of presence is too long to staple; clients that require one will refuse it", "names", c.names())
 	}
 	c.bundle.Store(b)
 	switch {

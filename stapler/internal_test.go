@@ -46,7 +46,7 @@ func TestLongProofOfPresenceFallsBackToCompact(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if staples, err := x509ext.FromCertificate(b.carrier); err != nil || len(staples[0]) != test.want {
+		if staples, err := x509ext.FromCertificate(b.carrier); err != nil || len(staples[0]) != test.want || b.cut != (test.want == x509ext.CoreSize) {
 			t.Errorf("%+v: got %d bytes, %v", test, len(staples[0]), err)
 		}
 	}

@@ -23,6 +23,7 @@ type attempt struct {
 	original *http.Request
 	req      *http.Request // a copy with its own header
 	body     *heldBody     // nil unless the body cannot be had again
+	first    bool
 	last     bool
 	trace    *httptrace.ClientTrace
 
@@ -37,8 +38,8 @@ type pick struct {
 	wrote atomic.Bool
 }
 
-func newAttempt(t *transport, req *http.Request, body io.ReadCloser, last bool) *attempt {
-	a := &attempt{t: t, original: req, last: last}
+func newAttempt(t *transport, req *http.Request, body io.ReadCloser, first, last bool) *attempt {
+	a := &attempt{t: t, original: req, first: first, last: last}
 	a.trace = &httptrace.ClientTrace{
 		TLSHandshakeStart: func() { a.dialed.Store(true) },
 		GotConn:           a.gotConn,
@@ -166,8 +167,14 @@ func (a *attempt) admit(l *lease) error {
 // outdated reports whether err may be about what the server presented once, and not what it
 // would present now.
 func (a *attempt) outdated(l *lease, err error) bool {
+	if l.accepted.Load() {
+		return true
+	}
+	if a.t.v.cfg.ReportOnly {
+		return false // waiting requests would retire each new connection in turn
+	}
 	lapsed := errors.Is(err, ErrTooOld) || errors.Is(err, ErrRevoked)
-	return l.accepted.Load() || lapsed && (!a.dialed.Load() || l.resumed && a.t.guardsSessions())
+	return !a.dialed.Load() && (lapsed || a.first) || lapsed && l.resumed && a.t.guardsSessions()
 }
 
 // wroteHeaderField runs while the headers are being encoded, before any of them is sent.

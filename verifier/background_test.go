@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -116,6 +117,27 @@ func TestListUnreachableOrTooLarge(t *testing.T) {
 		wantErr(t, v.VerifyConnection(stateOf(late)), verifier.ErrTooOld)
 		v.Close()
 	}
+}
+
+func TestListThatStopsChangingIsReported(t *testing.T) {
+	var cached sync.Once
+	var heard failures
+	first := httptest.NewRecorder()
+	var o outage
+	log := logtest.New(t, logtest.Config{Middleware: func(next http.Handler) http.Handler {
+		return o.wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			cached.Do(func() { next.ServeHTTP(first, r) })
+			_, _ = w.Write(first.Body.Bytes())
+		}))
+	}})
+	newVerifier(t, log, verifier.Config{PollRevocations: quickPoll, Report: heard.report})
+	eventually(t, "polls", func() bool { return o.polls.Load() > 2 })
+	if len(heard.all()) > 0 {
+		t.Fatalf("reported at once: %v", heard.all())
+	}
+	log.Advance(time.Minute)
+	eventually(t, "a report", func() bool { return len(heard.all()) > 0 })
+	wantErr(t, heard.all()[0].Err, verifier.ErrRevocationList)
 }
 
 func TestRevocationOutlastsTheListForAnotherLogsStaple(t *testing.T) {

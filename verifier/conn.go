@@ -10,7 +10,10 @@ import (
 )
 
 // A connTable holds what a transport knows of its connections, for as long as they exist.
-type connTable struct{ records sync.Map } // weak.Pointer[tls.Conn] → *connRecord
+type connTable struct {
+	records sync.Map // weak.Pointer[tls.Conn] → *connRecord
+	http2   bool     // a transport that offers h2 may still speak HTTP/1.1
+}
 
 // A connRecord must not refer to its connection, or neither would be collected.
 type connRecord struct {
@@ -47,7 +50,7 @@ func (t *connTable) lease(v *Verifier, conn *tls.Conn) *lease {
 	r.once.Do(func() {
 		cs := conn.ConnectionState()
 		r.evidence, r.claim = v.examineConnection(&cs, v.cfg.Now())
-		r.http2, r.resumed = cs.NegotiatedProtocol == "h2", cs.DidResume
+		r.http2, r.resumed = t.http2 && cs.NegotiatedProtocol == "h2", cs.DidResume
 	})
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -186,3 +186,30 @@ func TestClientAuthDecidesOnAnonymousClients(t *testing.T) {
 	_, err := connect(client, v.ServerTLSConfig(base))
 	wantErr(t, err, verifier.ErrNoChain)
 }
+
+func TestTenantsWithTheirOwnTicketKeysStayApart(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	names := []string{"a.example", "b.example", "keyless.example"}
+	for _, version := range []uint16{tls.VersionTLS12, tls.VersionTLS13} {
+		client, base := mutualConfigs(log, version, newSlot(log.Staple(log.Issue("user.example"), x509ext.X509)))
+		base.GetCertificate, base.Certificates = nil, []tls.Certificate{log.Issue(names...)}
+		base.ClientAuth = tls.RequireAndVerifyClientCert
+		server := newVerifier(t, log, verifier.Config{}).ServerTLSConfig(&tls.Config{Time: log.Now, GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
+			tenant := base.Clone()
+			if hello.ServerName != "keyless.example" {
+				tenant.SetSessionTicketKeys([][32]byte{{hello.ServerName[0]}})
+			}
+			return tenant, nil
+		}})
+		for _, from := range names {
+			for _, to := range names {
+				client.ServerName, client.ClientSessionCache = from, tls.NewLRUClientSessionCache(0)
+				wantHandshake(t, client, server, false)
+				session, _ := client.ClientSessionCache.Get(from)
+				client.ServerName = to
+				client.ClientSessionCache.Put(to, session)
+				wantHandshake(t, client, server, from == to)
+			}
+		}
+	}
+}

@@ -2,7 +2,9 @@ package verifier
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -10,13 +12,33 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// maxRevoked bounds the certificates remembered beyond a log's latest list.
-const maxRevoked = 1 << 18
+const (
+	// maxRevoked bounds the certificates remembered beyond a log's latest list.
+	maxRevoked = 1 << 18
+
+	// maxListPause is six heartbeats. After that, a cache or a replica is serving an old list.
+	maxListPause = 30 * time.Second
+)
 
 // revocations is what one log has listed as revoked.
 type revocations struct {
 	log *proof.Log
 	ids atomic.Pointer[map[proof.CertID]time.Time] // until when to remember each; never changed in place
+
+	// The poller's own: the latest list's time, and the latest that it can have been signed by our clock.
+	signed, signedBy time.Time
+}
+
+// checkNew reports a list that has stopped changing. It counts from when a list was first seen,
+// so that a difference between the clocks does not look like age.
+func (r *revocations) checkNew(signed, now time.Time) error {
+	if signed.After(r.signed) {
+		r.signed, r.signedBy = signed, slices.MinFunc([]time.Time{now, signed.Add(proof.ClockTolerance)}, time.Time.Compare)
+	}
+	if now.Sub(r.signedBy) > maxListPause {
+		return fmt.Errorf("there is none later than that of %s", r.signed.Format(time.RFC3339))
+	}
+	return nil
 }
 
 func (r *revocations) has(id proof.CertID) bool {
@@ -65,7 +87,8 @@ func (v *Verifier) follow(ctx context.Context, r *revocations) {
 	for {
 		list, err := client.RecentRevocations(ctx)
 		if err == nil {
-			err = r.update(list.IDs, v.cfg.Now(), keep)
+			now := v.cfg.Now()
+			err = errors.Join(r.update(list.IDs, now, keep), r.checkNew(list.Time, now))
 		}
 		if err != nil && ctx.Err() == nil {
 			// The cause stays text, so that errors.Is cannot take this for a refusal.

@@ -55,7 +55,7 @@ func TestThroughProxies(t *testing.T) {
 			cert := log.Issue("127.0.0.1")
 			s := newSite(t, log, tls.VersionTLS13, cert)
 			base := baseTransport(log, major)
-			base.Proxy = http.ProxyURL(must(url.Parse(proxy)))
+			base.Proxy, base.ForceAttemptHTTP2 = http.ProxyURL(must(url.Parse(proxy))), true
 			client := newClient(t, newVerifier(t, log, verifier.Config{}), base)
 			wantGet(t, client, s.url, verifier.ErrNoStaple)
 			for range 2 {
@@ -70,6 +70,14 @@ func TestThroughProxies(t *testing.T) {
 			wantCount(t, "requests", &s.requests, 2)
 		})
 	}
+}
+
+func TestProxyThatOffersHTTP2StillWorks(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	proxy := serveTLS(t, &http.Server{Handler: tunnel(new(atomic.Int64)), TLSConfig: newSlot(log.Issue("127.0.0.1")).serverConfig(log, 0)})
+	base := baseTransport(log, 2)
+	base.Proxy = http.ProxyURL(must(url.Parse(proxy)))
+	wantGet(t, newClient(t, newVerifier(t, log, verifier.Config{}), base), newSite(t, log, 0, log.Staple(log.Issue("127.0.0.1"), x509ext.X509)).url)
 }
 
 func TestRedirects(t *testing.T) {
@@ -235,4 +243,76 @@ func TestNoRequestQueuesInsideAConnection(t *testing.T) {
 	if !base.HTTP2.StrictMaxConcurrentRequests {
 		t.Error("base was changed")
 	}
+}
+
+func TestAgedSessionUnderAServerNameOutsideHosts(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	cert, base := log.Issue(host), baseTransport(log, 2)
+	base.TLSClientConfig.ServerName = host
+	s, client := newSite(t, log, 0, cert), newClient(t, newVerifier(t, log, verifier.Config{Hosts: []string{"127.0.0.1"}}), base)
+	for range 2 {
+		s.set(log.Staple(cert, x509ext.X509))
+		wantGet(t, client, s.url)
+		log.Advance(aged)
+	}
+}
+
+func TestSpareConnectionFromBeforeTheFirstStaple(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	cert, base := log.Issue("127.0.0.1"), baseTransport(log, 2)
+	s := newSite(t, log, 0, cert)
+	// The first request gives up, and its dial goes on to fill the one place in the pool.
+	ctx, cancel := context.WithCancel(t.Context())
+	gaveUp, shaken := make(chan struct{}), make(chan struct{})
+	base.MaxConnsPerHost, base.DialContext = 1, func(ctx context.Context, network, addr string) (net.Conn, error) {
+		cancel()
+		<-gaveUp
+		return dialTo(s)(ctx, network, addr)
+	}
+	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{TLSHandshakeDone: func(tls.ConnectionState, error) { close(shaken) }})
+	client := newClient(t, newVerifier(t, log, verifier.Config{}), base)
+	if resp, err := client.Do(must(http.NewRequestWithContext(ctx, http.MethodGet, s.url, nil))); err == nil {
+		resp.Body.Close()
+		t.Fatal("a cancelled request succeeded")
+	}
+	close(gaveUp)
+	<-shaken
+	s.set(log.Staple(cert, x509ext.X509))
+	wantGet(t, client, s.url)
+}
+
+func TestNothingIsSentWhenHTTP2IsOfferedButNotSpoken(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	server, base := newSlot(log.Issue("127.0.0.1")).serverConfig(log, 0), baseTransport(log, 2)
+	server.NextProtos, base.TLSClientConfig.NextProtos = []string{"h2"}, []string{"h2"}
+	base.TLSNextProto = map[string]func(string, *tls.Conn) http.RoundTripper{}
+	listener, received := must(tls.Listen("tcp", "127.0.0.1:0", server)), make(chan []byte)
+	defer listener.Close()
+	go func() {
+		data, _ := io.ReadAll(must(listener.Accept()))
+		received <- data
+	}()
+	longerThanTheWriteBuffer := "https://" + listener.Addr().String() + "/" + strings.Repeat("x", 5000)
+	wantGet(t, newClient(t, newVerifier(t, log, verifier.Config{}), base), longerThanTheWriteBuffer, verifier.ErrNoStaple)
+	if data := <-received; len(data) > 0 {
+		t.Errorf("the server read %d bytes", len(data))
+	}
+}
+
+func TestReportOnlyKeepsAConnectionThatWasNeverGood(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	s, base := newSite(t, log, 0, log.Staple(log.Issue("127.0.0.1"), x509ext.X509)), baseTransport(log, 2)
+	log.Advance(aged)
+	base.MaxConnsPerHost = 1
+	client := newClient(t, newVerifier(t, log, verifier.Config{ReportOnly: true, Report: func(verifier.Failure) {}}), base)
+	var wg sync.WaitGroup
+	for range 50 {
+		wg.Go(func() {
+			if _, err := echo(client, s.url, nil); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	wg.Wait()
+	wantCount(t, "connections", &s.opened, 1)
 }

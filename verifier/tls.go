@@ -95,7 +95,8 @@ func (v *Verifier) TLSConfig(base *tls.Config) *tls.Config {
 // keep their ClientAuth as it is.
 //
 // A ticket is honoured only while the client's staple is fresh. Unless base wraps sessions itself,
-// tickets are sealed with the keys of the result: call SetSessionTicketKeys on that or on base.
+// tickets are sealed with the keys of the result: call SetSessionTicketKeys on that or on base. As
+// in crypto/tls, a configuration from GetConfigForClient that has keys of its own uses those.
 func (v *Verifier) ServerTLSConfig(base *tls.Config) *tls.Config {
 	cfg := cloneConfig(base)
 	if cfg.ClientAuth == tls.NoClientCert {
@@ -106,8 +107,9 @@ func (v *Verifier) ServerTLSConfig(base *tls.Config) *tls.Config {
 		cfg.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 			chosen, err := get(hello)
 			if chosen != nil {
+				keys := chosenKeys{chosen.Clone(), cfg}
 				chosen = chosen.Clone()
-				v.guardServer(chosen, cfg)
+				v.guardServer(chosen, keys)
 			}
 			return chosen, err
 		}
@@ -115,8 +117,8 @@ func (v *Verifier) ServerTLSConfig(base *tls.Config) *tls.Config {
 	return cfg
 }
 
-// guardServer makes cfg enforce client certificates, with the ticket keys of keys.
-func (v *Verifier) guardServer(cfg, keys *tls.Config) {
+// guardServer makes cfg enforce client certificates.
+func (v *Verifier) guardServer(cfg *tls.Config, keys ticketKeys) {
 	addHook(cfg, func(cs tls.ConnectionState) error {
 		if len(cs.PeerCertificates) == 0 {
 			return nil // crypto/tls has applied ClientAuth

@@ -18,7 +18,8 @@ const spareAttempts = 64
 // connection, with its body unread. Redirects are requests like any other. Proxies need no staple,
 // and plain http requests pass unchecked.
 //
-// Two settings differ from base. HTTP/2 is attempted unless Protocols or TLSNextProto rules it out.
+// Two settings differ from base. HTTP/2 is attempted unless Protocols or TLSNextProto rules it out,
+// or base has a Proxy and would not attempt it: net/http cannot tunnel through a proxy that picks h2.
 // HTTP2.StrictMaxConcurrentRequests is off, because a request that queues inside a connection
 // cannot be stopped when the proof ages out; use MaxConnsPerHost.
 func (v *Verifier) Transport(base *http.Transport) http.RoundTripper {
@@ -30,15 +31,23 @@ func (v *Verifier) Transport(base *http.Transport) http.RoundTripper {
 	}
 	t := &transport{v: v, base: base.Clone()}
 	untraceCallbacks(t.base)
-	t.base.ForceAttemptHTTP2 = true
+	t.base.ForceAttemptHTTP2 = base.Proxy == nil || speaksHTTP2(base)
 	if t.base.HTTP2 != nil {
 		t.base.HTTP2.StrictMaxConcurrentRequests = false
 	}
 	if cfg := t.base.TLSClientConfig; cfg != nil {
 		t.serverName = cfg.ServerName
-		v.guardSessions(cfg, v.hosts.exempts)
+		// A session is filed under that name, which does not say what host a request will be for.
+		v.guardSessions(cfg, func(name string) bool { return t.serverName == "" && v.hosts.exempts(name) })
 	}
+	t.conns.http2 = speaksHTTP2(t.base)
 	return t
+}
+
+// speaksHTTP2 also settles t's protocols, as its first request would.
+func speaksHTTP2(t *http.Transport) bool {
+	t.Clone()
+	return t.TLSNextProto["h2"] != nil
 }
 
 // A transport judges a connection each time net/http picks it for a request, and not during the
@@ -58,8 +67,8 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 		return t.base.RoundTrip(req)
 	}
 	body := req.Body
-	for left := max(t.base.MaxIdleConnsPerHost, 0) + spareAttempts; ; left-- {
-		a := newAttempt(t, req, body, left == 0)
+	for n := 0; ; n++ {
+		a := newAttempt(t, req, body, n == 0, n == max(t.base.MaxIdleConnsPerHost, 0)+spareAttempts)
 		resp, err := a.run()
 		if !errors.Is(err, errTryAgain) {
 			return resp, err

@@ -24,8 +24,9 @@ const (
 	// CoreSize is the length of a compact staple, whatever the size of the log.
 	CoreSize = 1 + proof.SignedHeadSize + len(proof.Currency{})
 
-	// MaxSize is the length of the longest staple.
-	MaxSize = 8 << 10
+	// MaxSize is the length of the longest staple. It holds the proof of presence of a host whose
+	// neighbours have logged names that differ from it at every bit of a whole label.
+	MaxSize = 16 << 10
 
 	// MaxStaples is the most staples that one handshake may carry.
 	MaxStaples = 8

@@ -13,7 +13,7 @@ type Batch struct {
 	owned      map[int]bool // buckets that base does not share
 
 	// What Finish needs to do the work a second time: ∏(x+s) over the elements added and over
-	// those removed, and the sums of the products and of the values handed out.
+	// those removed, with one blinding factor, and the sums of the products and of the values handed out.
 	added, removed fr.Element
 	products       fr.Element
 	values         bls.G1Jac
@@ -21,7 +21,8 @@ type Batch struct {
 
 // Begin starts a batch of changes to s, which itself stays as it is.
 func (s *Set) Begin() *Batch {
-	b := &Batch{base: *s, next: *s, owned: make(map[int]bool), added: fr.One(), removed: fr.One()}
+	blind := random() // from 1, the first product would be the bare x+s
+	b := &Batch{base: *s, next: *s, owned: make(map[int]bool), added: blind, removed: blind}
 	b.next.buckets = slices.Clone(s.buckets)
 	return b
 }

@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"fmt"
 	"net/http"
+	"strings"
 	"testing"
 	"time"
 
@@ -77,4 +78,22 @@ func TestTenThousandCertificates(t *testing.T) {
 		w.wantStatus(proof.Revoked, certs[1], certs[sharing-1])
 		w.wantStatus(proof.Current, certs[sharing])
 	})
+}
+
+// On a hosting platform, a neighbour can log a name that leaves a host's path at every bit.
+func TestCrowdedLabelStillFitsAStaple(t *testing.T) {
+	w, label := newWorld(t, logtest.Config{}), strings.Repeat("q", 63)
+	for _, alphabet := range []string{"abcdefghijklmnoprs", "tuvwxyz0123456789-_"} {
+		var neighbours []string
+		for i := range label {
+			for _, c := range alphabet {
+				neighbours = append(neighbours, label[:i]+string(c)+".apps.example")
+			}
+			neighbours = append(neighbours, label[:i+1]+".apps.example")
+		}
+		w.Submit(w.Issue(neighbours...))
+	}
+	if size := len(w.Staple(w.Issue(label+".apps.example"), x509ext.TLS).SignedCertificateTimestamps[0]); size < 10_000 {
+		t.Errorf("the path is not as crowded as it can be: %d bytes", size)
+	}
 }

@@ -1,0 +1,50 @@
+package verifier
+
+import "crypto/tls"
+
+// ticketKeys seal and open session tickets, as a *tls.Config does.
+type ticketKeys interface {
+	EncryptTicket(tls.ConnectionState, *tls.SessionState) ([]byte, error)
+	DecryptTicket([]byte, tls.ConnectionState) (*tls.SessionState, error)
+}
+
+// chosenKeys are those that crypto/tls uses with a configuration from GetConfigForClient: its own
+// if it has any, and otherwise the listener's. Servers rely on that to keep tenants apart.
+type chosenKeys struct {
+	chosen   *tls.Config // only ever cloned, since using it would give it keys
+	listener *tls.Config
+}
+
+// sealOwn returns nil if the chosen configuration has no keys. crypto/tls does not tell, but each
+// clone of such a one makes up different keys.
+func (k chosenKeys) sealOwn(cs tls.ConnectionState, session *tls.SessionState) ([]byte, error) {
+	ticket, err := k.chosen.Clone().EncryptTicket(cs, session)
+	if err != nil {
+		return nil, err
+	}
+	if opened, err := k.chosen.Clone().DecryptTicket(ticket, cs); opened == nil {
+		return nil, err
+	}
+	return ticket, nil
+}
+
+func (k chosenKeys) EncryptTicket(cs tls.ConnectionState, session *tls.SessionState) ([]byte, error) {
+	if ticket, err := k.sealOwn(cs, session); ticket != nil || err != nil {
+		return ticket, err
+	}
+	return k.listener.EncryptTicket(cs, session)
+}
+
+func (k chosenKeys) DecryptTicket(ticket []byte, cs tls.ConnectionState) (*tls.SessionState, error) {
+	if session, err := k.chosen.Clone().DecryptTicket(ticket, cs); session != nil || err != nil {
+		return session, err
+	}
+	session, err := k.listener.DecryptTicket(ticket, cs)
+	if session == nil {
+		return nil, err
+	}
+	if own, err := k.sealOwn(cs, session); own != nil || err != nil {
+		return nil, err
+	}
+	return session, nil
+}
