@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"testing"
 	"time"
@@ -20,9 +21,13 @@ import (
 
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"ctstaple": main}) }
 
-// Each script starts with a CA in roots.pem and a free address in $ADDR.
+// Each script starts with a CA in roots.pem, a free address in $ADDR and sample files in $EVIDENCE.
 func TestScripts(t *testing.T) {
 	ca, err := testca.New(time.Now)
+	if err != nil {
+		t.Fatal(err)
+	}
+	evidence, err := filepath.Abs("../../internal/evidence/testdata")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -30,6 +35,7 @@ func TestScripts(t *testing.T) {
 		Dir: "testdata",
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("ADDR", testenv.FreeAddr(t))
+			env.Setenv("EVIDENCE", evidence)
 			return os.WriteFile(env.WorkDir+"/roots.pem", certfile.EncodeChain([][]byte{ca.Root.Raw}), 0o644)
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){

@@ -44,6 +44,7 @@ func FuzzRoundTrip(f *testing.F) {
 	f.Add(must(Extra{Precert: []byte("pre"), Issuers: [][]byte{{1}, {2}}}.Bytes()))
 	f.Add(must(Authority{CRL: &CRLAuthority{Issuers: [][]byte{{1}}}}.Bytes()))
 	f.Add(must(Authority{Request: &proof.RevocationRequest{Reason: proof.Withdrawn, Signature: []byte{1}}}.Bytes()))
+	f.Add(must((&SCT{LogID: make([]byte, 32), Extensions: precert.Extensions(), Signature: []byte{1}}).Bytes()))
 	f.Fuzz(func(t *testing.T, b []byte) {
 		var written [][]byte
 		if leaf, err := ParseLeaf(b); err == nil {
@@ -58,6 +59,9 @@ func FuzzRoundTrip(f *testing.F) {
 		}
 		if authority, err := ParseAuthority(b); err == nil {
 			written = append(written, must(authority.Bytes()))
+		}
+		if sct, err := ParseSCT(b); err == nil {
+			written = append(written, must(sct.Bytes()))
 		}
 		for _, again := range written {
 			if !bytes.Equal(again, b) {

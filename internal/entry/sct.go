@@ -46,3 +46,14 @@ func (s *SCT) Bytes() ([]byte, error) {
 	b.AddBytes(s.Signature)
 	return b.Bytes()
 }
+
+// ParseSCT reads what Bytes wrote. The result shares memory with s.
+func ParseSCT(s cryptobyte.String) (*SCT, error) {
+	sct := new(SCT)
+	if !s.ReadUint8(&sct.Version) || !s.ReadBytes(&sct.LogID, len(proof.LogID{})) || !s.ReadUint64(&sct.Timestamp) ||
+		!s.ReadUint16LengthPrefixed((*cryptobyte.String)(&sct.Extensions)) {
+		return nil, errors.New("not an SCT")
+	}
+	sct.Signature = s
+	return sct, nil
+}

@@ -207,13 +207,12 @@ func (m *Monitor) hearWitness(f evidence.File, certs chain.Chain) error {
 }
 
 // hearSCT takes an SCT for the first of certs, or for its precertificate.
-func (m *Monitor) hearSCT(s cryptobyte.String, certs chain.Chain) error {
-	var sct entry.SCT
-	if !s.ReadUint8(&sct.Version) || !s.ReadBytes(&sct.LogID, len(proof.LogID{})) || !s.ReadUint64(&sct.Timestamp) ||
-		!s.ReadUint16LengthPrefixed((*cryptobyte.String)(&sct.Extensions)) {
-		return errors.New("not an SCT")
+func (m *Monitor) hearSCT(encoded []byte, certs chain.Chain) error {
+	sct, err := entry.ParseSCT(encoded)
+	if err != nil {
+		return err
 	}
-	if sct.Signature = s; proof.LogID(sct.LogID) != m.cfg.Log.ID() {
+	if proof.LogID(sct.LogID) != m.cfg.Log.ID() {
 		return proof.ErrUnknownLog
 	}
 	promised, err := sct.Verify(m.cfg.Log, entry.Cert{DER: certs[0].Raw})
