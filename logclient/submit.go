@@ -9,6 +9,7 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/chain"
 	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/internal/refusal"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -127,16 +128,24 @@ func withoutRoot(path chain.Chain) [][]byte { return path[:max(1, len(path)-1)].
 
 // Revoke sends a request from [proof.SignRevocation] for the first certificate of a chain. It
 // succeeds only once the log has proved the certificate revoked, or already expired.
+//
+// A chain that does not lead to one of the log's roots is not sent, but the request is: the log may
+// have admitted the certificate before it dropped that root.
 func (c *Client) Revoke(ctx context.Context, certs []*x509.Certificate, request proof.RevocationRequest) (*Proofs, error) {
-	path, err := c.path(ctx, certs)
-	if err != nil {
-		return nil, err
+	var sent [][]byte
+	path, unanchored := c.path(ctx, certs)
+	if e, ok := errors.AsType[*Error](unanchored); unanchored == nil {
+		sent = withoutRoot(path)
+	} else if !ok || e.StatusCode != 0 || len(certs) == 0 {
+		return nil, unanchored
 	}
-	out, err := c.api.Revoke(ctx, withoutRoot(path), request)
-	if err != nil {
+	out, err := c.api.Revoke(ctx, sent, request)
+	if sent == nil && refusal.CodeOf(err) == refusal.Malformed {
+		return nil, unanchored
+	} else if err != nil {
 		return nil, public(err)
 	}
-	proofs, err := c.verifyProofs(ctx, []Cert{{path[0], request.ID}}, out)
+	proofs, err := c.verifyProofs(ctx, []Cert{{certs[0], request.ID}}, out)
 	if err != nil {
 		return nil, err
 	}

@@ -6,7 +6,9 @@ package chain
 
 import (
 	"bytes"
+	"crypto/rsa"
 	"crypto/x509"
+	"fmt"
 	"strconv"
 	"time"
 
@@ -17,6 +19,7 @@ import (
 const (
 	MaxLength      = 16
 	MaxCertificate = 128 << 10
+	MaxRSABits     = 8192 // as in crypto/tls; one check under the longest key that fits would take a minute
 )
 
 // A Chain runs from a certificate to a root, each signed by the next.
@@ -68,11 +71,32 @@ func Parse(ders [][]byte) ([]*x509.Certificate, error) {
 
 // Signs reports whether issuer is a CA that issued cert.
 func Signs(issuer, cert *x509.Certificate) bool {
-	return bytes.Equal(issuer.RawSubject, cert.RawIssuer) && cert.CheckSignatureFrom(issuer) == nil
+	return bytes.Equal(issuer.RawSubject, cert.RawIssuer) && checkIssued(issuer, cert) == nil
 }
 
 // SelfSigned reports whether cert is signed by its own key, whether or not it is a CA.
 func SelfSigned(cert *x509.Certificate) bool {
-	return bytes.Equal(cert.RawSubject, cert.RawIssuer) &&
-		cert.CheckSignature(cert.SignatureAlgorithm, cert.RawTBSCertificate, cert.Signature) == nil
+	return bytes.Equal(cert.RawSubject, cert.RawIssuer) && CheckSignature(cert, cert) == nil
+}
+
+func checkIssued(issuer, cert *x509.Certificate) error {
+	if err := checkKeySize(issuer); err != nil {
+		return err
+	}
+	return cert.CheckSignatureFrom(issuer)
+}
+
+// CheckSignature checks that the key of signer, which need not be a CA, signed cert.
+func CheckSignature(signer, cert *x509.Certificate) error {
+	if err := checkKeySize(signer); err != nil {
+		return err
+	}
+	return signer.CheckSignature(cert.SignatureAlgorithm, cert.RawTBSCertificate, cert.Signature)
+}
+
+func checkKeySize(signer *x509.Certificate) error {
+	if key, ok := signer.PublicKey.(*rsa.PublicKey); ok && key.N.BitLen() > MaxRSABits {
+		return fmt.Errorf("%w: an RSA key of %d bits; the limit is %d", x509.ErrUnsupportedAlgorithm, key.N.BitLen(), MaxRSABits)
+	}
+	return nil
 }

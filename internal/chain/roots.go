@@ -59,6 +59,9 @@ func (r *Roots) Build(ders [][]byte, now time.Time) (Chain, error) {
 	if r.has(leaf) && SelfSigned(leaf) {
 		return Chain{leaf}, nil
 	}
+	if err := checkEncoding(leaf); err != nil {
+		return nil, err
+	}
 
 	key := pathKey(leaf, ders[1:])
 	r.mu.RLock()
@@ -128,7 +131,12 @@ func (s *search) extend(path Chain) Chain {
 			why = refusal.Errorf(refusal.BadChain, "the chain is too tangled to search")
 			break
 		}
-		if err := last.CheckSignatureFrom(issuer); err != nil {
+		if i >= len(roots) {
+			if why = checkIntermediate(issuer); why != nil {
+				continue
+			}
+		}
+		if err := checkIssued(issuer, last); err != nil {
 			why = refusal.Errorf(refusal.BadChain, "%q was not issued by the known %q: %v", last.Subject, issuer.Subject, err)
 			continue
 		}
@@ -145,4 +153,12 @@ func (s *search) extend(path Chain) Chain {
 		s.stuck = why
 	}
 	return nil
+}
+
+// checkIntermediate closes a gap of CheckSignatureFrom, which takes any version 1 certificate for a CA.
+func checkIntermediate(cert *x509.Certificate) error {
+	if !cert.IsCA {
+		return refusal.Errorf(refusal.BadChain, "issuer %q is not a CA", cert.Subject)
+	}
+	return checkEncoding(cert)
 }

@@ -43,9 +43,9 @@ func (w *Watcher) marked(ctx context.Context, prefix string, digest entry.Digest
 // putBlob stores a verified list. The mark comes first, so that a crash leaves nothing behind for good.
 func (w *Watcher) putBlob(ctx context.Context, digest entry.Digest, der io.Reader) error {
 	w.storing.Lock()
-	err := w.cfg.Store.Put(ctx, mark(loosePrefix, digest), []byte(w.cfg.Log.Now().Format(time.RFC3339)))
+	err := w.reprieve(ctx, digest)
 	if err == nil {
-		err = w.cfg.Store.Delete(ctx, mark(doomPrefix, digest))
+		err = w.cfg.Store.Put(ctx, mark(loosePrefix, digest), []byte(w.cfg.Log.Now().Format(time.RFC3339)))
 	}
 	w.storing.Unlock()
 	if err != nil {
@@ -66,6 +66,23 @@ func (w *Watcher) putBlob(ctx context.Context, digest entry.Digest, der io.Reade
 	return store.PutBlob(ctx, w.cfg.Store, digest, der)
 }
 
+// reprieve clears the doom that a crash has left. In a shared store the deleter may still be at work,
+// so the list has to wait until some replica has finished the job. The caller holds w.storing.
+func (w *Watcher) reprieve(ctx context.Context, digest entry.Digest) error {
+	if _, shared := w.cfg.Store.(store.Shared); shared {
+		return w.checkNotDoomed(ctx, digest)
+	}
+	return w.cfg.Store.Delete(ctx, mark(doomPrefix, digest))
+}
+
+func (w *Watcher) checkNotDoomed(ctx context.Context, digest entry.Digest) error {
+	doomed, err := w.marked(ctx, doomPrefix, digest)
+	if doomed {
+		return fmt.Errorf("CRL %x is being deleted", digest)
+	}
+	return err
+}
+
 // pin must succeed before an entry names the list.
 func (w *Watcher) pin(ctx context.Context, digest entry.Digest) error {
 	const sound = "stored"
@@ -76,10 +93,8 @@ func (w *Watcher) pin(ctx context.Context, digest entry.Digest) error {
 	if err := w.cfg.Store.Put(ctx, key, []byte("wanted")); err != nil {
 		return err
 	}
-	if doomed, err := w.marked(ctx, doomPrefix, digest); err != nil {
+	if err := w.checkNotDoomed(ctx, digest); err != nil {
 		return err
-	} else if doomed {
-		return fmt.Errorf("CRL %x is being deleted", digest)
 	}
 	if _, err := store.OpenBlob(ctx, w.cfg.Store, digest); err != nil {
 		return fmt.Errorf("CRL %x: %w", digest, err)

@@ -101,7 +101,7 @@ func (w *Watcher) Coverage(ctx context.Context, id proof.CertID) (*api.Coverage,
 	if len(history) == 0 {
 		return nil, refusal.Errorf(refusal.NotFound, "certificate %v is not logged", id)
 	}
-	c, err := w.loggedChain(ctx, history[0])
+	c, err := w.cfg.Log.Chain(ctx, history[0])
 	if err != nil {
 		return nil, err
 	}

@@ -6,7 +6,6 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
-	"fmt"
 	"slices"
 	"time"
 
@@ -36,7 +35,7 @@ func (w *Watcher) liveFamilies(ctx context.Context) ([]liveFamily, error) {
 	live := make([]liveFamily, len(summaries))
 	for i, s := range summaries {
 		if w.families[s.Key] == nil {
-			c, err := w.loggedChain(ctx, s.Sample)
+			c, err := w.cfg.Log.Chain(ctx, s.Sample)
 			if err != nil {
 				return nil, err
 			}
@@ -51,19 +50,6 @@ func (w *Watcher) liveFamilies(ctx context.Context) ([]liveFamily, error) {
 		}
 	}
 	return live, nil
-}
-
-// loggedChain returns the chain with which an entry was admitted.
-func (w *Watcher) loggedChain(ctx context.Context, index uint64) (chain.Chain, error) {
-	entries, err := w.cfg.Log.Entries(ctx, index, 1)
-	if err != nil {
-		return nil, err
-	}
-	c, err := chain.Parse(entries[0].Extra.Chain(entries[0].Leaf))
-	if err != nil {
-		return nil, fmt.Errorf("entry %d: %s", index, err.Error()) // not the asker's fault, so not a refusal
-	}
-	return c, nil
 }
 
 func (w *Watcher) newFamily(key ctlog.FamilyKey, c chain.Chain) *family {

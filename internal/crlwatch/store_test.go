@@ -21,6 +21,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/crltest"
 	"github.com/ctstaple/ctstaple/internal/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/ctlog"
+	"github.com/ctstaple/ctstaple/internal/entry"
 	"github.com/ctstaple/ctstaple/internal/logdir"
 	"github.com/ctstaple/ctstaple/internal/node"
 	"github.com/ctstaple/ctstaple/internal/refusal"
@@ -248,5 +249,49 @@ func TestEveryWriteMayFail(t *testing.T) {
 		for _, cert := range unseen {
 			crltest.Refused(t, restarted.Admit(t.Context(), cert.Chain), refusal.Revoked, "revoked")
 		}
+	}
+}
+
+// An interrupted store calls a function once, when a blob is about to be deleted.
+type interrupted struct {
+	store.Store
+	by atomic.Pointer[func()]
+}
+
+func (s *interrupted) Keys(ctx context.Context, prefix string) ([]string, error) {
+	if strings.HasPrefix(prefix, "blob/") {
+		if f := s.by.Swap(nil); f != nil {
+			(*f)()
+		}
+	}
+	return s.Store.Keys(ctx, prefix)
+}
+
+func TestListThatOneReplicaIsDeletingIsNoAuthorityAtAnother(t *testing.T) {
+	c := newCluster(t)
+	hooked := &interrupted{Store: c.store.Store}
+	c.store.Store = hooked
+	a, b := c.replica(), c.replica()
+	cert := c.ca.Issue("a.test")
+	old := c.ca.CRL(cert)
+	check(t, c.push(a, old))
+	check(t, c.push(a, c.ca.CRL()))
+	check(t, b.CatchUp(t.Context()))
+	check(t, a.Housekeep(t.Context()))
+	c.Advance(2 * time.Hour)
+
+	relay := func() error {
+		r := crlwatch.Relay{Watcher: b.Watcher, Fetch: func(context.Context, entry.Digest) (io.ReadCloser, error) {
+			return io.NopCloser(bytes.NewReader(old)), nil
+		}}
+		return r.Revoke(t.Context(), cert.Chain, sha256.Sum256(old))
+	}
+	var meanwhile error
+	hooked.by.Store(new(func() { meanwhile = relay() }))
+	if check(t, a.Housekeep(t.Context())); meanwhile == nil {
+		t.Error("the list was used while it was being deleted")
+	}
+	if check(t, relay()); b.log.Status(cert.ID()) != proof.Revoked {
+		t.Error("the retry revoked nothing")
 	}
 }

@@ -139,7 +139,7 @@ func (w *Watcher) run() {
 	kept, reswept, failing := time.Now(), time.Now(), false
 	for {
 		if time.Since(reswept) > resweepEvery {
-			// For a submission that was logged after its sender, or its replica, had gone.
+			// For a submission that was logged after its replica had gone.
 			reswept = time.Now()
 			for _, h := range w.all() {
 				h.swept.Store(false)

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
+	"github.com/ctstaple/ctstaple/internal/chain"
 	"github.com/ctstaple/ctstaple/internal/entry"
 	"github.com/ctstaple/ctstaple/internal/refusal"
 	"github.com/ctstaple/ctstaple/internal/store"
@@ -105,6 +106,19 @@ func (l *Log) Entries(ctx context.Context, start uint64, n int) ([]Entry, error)
 		}
 	}
 	return entries, nil
+}
+
+// Chain returns the chain with which an entry was admitted, whatever the roots are now.
+func (l *Log) Chain(ctx context.Context, index uint64) (chain.Chain, error) {
+	entries, err := l.Entries(ctx, index, 1)
+	if err != nil {
+		return nil, err
+	}
+	c, err := chain.Parse(entries[0].Extra.Chain(entries[0].Leaf))
+	if err != nil {
+		return nil, fmt.Errorf("entry %d: %s", index, err.Error()) // not the asker's fault, so not a refusal
+	}
+	return c, nil
 }
 
 func (l *Log) issuer(ctx context.Context, digest entry.Digest) ([]byte, error) {

@@ -3,6 +3,8 @@
 package faults
 
 import (
+	"crypto/tls"
+	"errors"
 	"math/rand/v2"
 	"os"
 	"strings"
@@ -14,6 +16,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/certfile"
 	"github.com/ctstaple/ctstaple/internal/testca"
 	"github.com/ctstaple/ctstaple/internal/testenv"
+	"github.com/ctstaple/ctstaple/internal/tlstest"
 )
 
 func TestKills(t *testing.T) {
@@ -79,6 +82,30 @@ func TestReloadRoots(t *testing.T) {
 	check(t, submit())
 	reload([]byte("not roots"), "reload failed")
 	s.write()
+}
+
+func TestServeAndReloadTLS(t *testing.T) {
+	s := newSite(t)
+	issue := func() (serial string, chainFile, keyFile string) {
+		cert, err := s.ca.Sign(s.ca.Template("127.0.0.1"), nil)
+		check(t, err)
+		chainFile, keyFile = tlstest.WriteKeyPair(t, cert)
+		return cert.Leaf.SerialNumber.String(), chainFile, keyFile
+	}
+	first, chainFile, keyFile := issue()
+	addr := testenv.FreeAddr(t)
+	p := s.spawn("--listen", addr, "--tls-cert", chainFile, "--tls-key", keyFile)
+	await := func(serial string) {
+		eventually(t, "the certificate", time.Minute, func() bool {
+			state, err := tlstest.Get(addr, &tls.Config{RootCAs: s.ca.Pool(), ServerName: "127.0.0.1"})
+			return err == nil && state.PeerCertificates[0].SerialNumber.String() == serial
+		})
+	}
+	await(first)
+	second, newChain, newKey := issue()
+	check(t, errors.Join(os.Rename(newChain, chainFile), os.Rename(newKey, keyFile)))
+	p.signal(syscall.SIGHUP)
+	await(second)
 }
 
 func TestSystemdUnitStartsALog(t *testing.T) {

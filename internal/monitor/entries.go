@@ -74,7 +74,7 @@ func (m *Monitor) catchUp(ctx context.Context) error {
 
 // nextPage stages the next entries with their alerts. After an error only the chron has changed.
 func (m *Monitor) nextPage(ctx context.Context) error {
-	leaves, extras, err := m.fetchPage(ctx)
+	leaves, extras, err := m.fetchEntries(ctx, m.Held, min(api.MaxPage, m.head.Size()-m.Held))
 	if err != nil {
 		return err
 	}
@@ -105,9 +105,8 @@ func (m *Monitor) nextPage(ctx context.Context) error {
 	return nil
 }
 
-func (m *Monitor) fetchPage(ctx context.Context) (leaves, extras [][]byte, _ error) {
-	n := min(api.MaxPage, m.head.Size()-m.Held)
-	out, err := retry(ctx, m, func() (*api.Entries, error) { return m.api.Entries(ctx, m.Held, m.Held+n-1) })
+func (m *Monitor) fetchEntries(ctx context.Context, start, n uint64) (leaves, extras [][]byte, _ error) {
+	out, err := retry(ctx, m, func() (*api.Entries, error) { return m.api.Entries(ctx, start, start+n-1) })
 	if err != nil {
 		return nil, nil, err
 	} else if len(out.Entries) == 0 || uint64(len(out.Entries)) > n {

@@ -88,6 +88,13 @@ func Open(ctx context.Context, cfg Config) (*Monitor, error) {
 	cfg = cfg.withDefaults()
 	m := &Monitor{cfg: cfg, api: &api.Client{URL: cfg.Log.URL(), HTTP: cfg.HTTP}, queries: queriesFor(cfg.Watch)}
 	m.replayer = replay.New(cfg.Log, m.blob)
+	m.replayer.Refetch = func(ctx context.Context, index uint64) ([]byte, error) {
+		_, extras, err := m.fetchEntries(ctx, index, 1)
+		if err != nil {
+			return nil, err
+		}
+		return extras[0], nil
+	}
 	var err error
 	if m.state, err = openState(ctx, cfg); err != nil {
 		return nil, err

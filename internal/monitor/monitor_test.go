@@ -207,6 +207,23 @@ func TestNetworkErrorsAreNotMisbehaviour(t *testing.T) {
 	}
 }
 
+func TestChainSpoiledOnceOnTheWay(t *testing.T) {
+	h := newHonest(t)
+	h.issue("a.test")
+	var spoiled atomic.Bool
+	h.intercept(func(w http.ResponseWriter, r *http.Request) bool {
+		if r.URL.Path != api.PathEntries || spoiled.Swap(true) {
+			return false
+		}
+		page := must(h.API.Entries(r.Context(), 0, 0))
+		page.Entries[0].Extra[100] ^= 1
+		return json.NewEncoder(w).Encode(page) == nil
+	})
+	if h.owner().poll(); !spoiled.Load() {
+		t.Error("no entries were asked for")
+	}
+}
+
 func TestReplicaThatIsBehind(t *testing.T) {
 	bothModes(t, func(t *testing.T, mode option) {
 		h := newHonest(t)

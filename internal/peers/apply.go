@@ -76,11 +76,7 @@ func (p *pass) chainOf(ctx context.Context, leaf *entry.Leaf, encodedExtra []byt
 		return c, nil
 	}
 	if history := p.cfg.Log.History(leaf.ID); len(history) > 0 {
-		own, err := p.cfg.Log.Entries(ctx, history[0], 1)
-		if err != nil {
-			return nil, err
-		}
-		return chain.Parse(own[0].Extra.Chain(own[0].Leaf))
+		return p.cfg.Log.Chain(ctx, history[0])
 	}
 	if refusal.CodeOf(err) == refusal.UnknownRoot {
 		return nil, errForeign

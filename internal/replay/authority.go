@@ -181,8 +181,7 @@ func revocationPath(e Entry, ders [][]byte) (chain.Chain, error) {
 	}
 	for i := 1; i < len(issuers); i++ {
 		// Only the key matters here: the last issuer may be any certificate for it that can sign CRLs.
-		below := issuers[i-1]
-		err := issuers[i].CheckSignature(below.SignatureAlgorithm, below.RawTBSCertificate, below.Signature)
+		err := chain.CheckSignature(issuers[i], issuers[i-1])
 		if _, weak := errors.AsType[x509.InsecureAlgorithmError](err); weak || errors.Is(err, x509.ErrUnsupportedAlgorithm) {
 			return nil, fmt.Errorf("%w: %w", ErrUnjudged, err)
 		} else if err != nil {

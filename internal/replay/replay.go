@@ -30,6 +30,10 @@ type row struct {
 
 // A Replayer holds the state that a log's first entries lead to. It is for one goroutine.
 type Replayer struct {
+	// Refetch, if set, gets an entry's extra data again before a fault is found with it. No hash
+	// covers that data, so it may have been spoiled on the way.
+	Refetch func(ctx context.Context, index uint64) ([]byte, error)
+
 	key         *accumulator.PublicKey
 	authorities *Authorities
 	issuers     map[entry.Digest]chain.Chain
@@ -77,7 +81,7 @@ func (r *Replayer) status(id proof.CertID) proof.Status {
 
 // Apply checks the next entries, given as leaves and their extra data, and applies them up to the
 // first that breaks RuleState or RuleBlockedKey. It returns the faults in order, that one last.
-// After an error, which means that a blob could not be read, nothing has been applied.
+// After an error, which means that something could not be read, nothing has been applied.
 func (r *Replayer) Apply(ctx context.Context, leaves, extras [][]byte) ([]*Fault, error) {
 	plans, stop := r.plan(leaves)
 	plans, stop = r.checkSteps(plans, stop)
@@ -167,10 +171,17 @@ func (r *Replayer) checkOrigin(ctx context.Context, e Entry, extra []byte) (faul
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	if err := r.checkChain(e, extra); err != nil {
+	err := r.checkChain(e, extra)
+	if err != nil && r.Refetch != nil {
+		if extra, err = r.Refetch(ctx, e.Index); err != nil {
+			return nil, err
+		}
+		err = r.checkChain(e, extra)
+	}
+	if err != nil {
 		faults = append(faults, &Fault{Index: e.Index, Rule: RuleChain, Err: err})
 	}
-	err := r.authorities.Check(ctx, e)
+	err = r.authorities.Check(ctx, e)
 	if errors.Is(err, ErrNoAuthority) || errors.Is(err, ErrUnjudged) || errors.Is(err, ErrWithheld) {
 		return append(faults, &Fault{Index: e.Index, Rule: RuleAuthority, Err: err}), nil
 	}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 
 	"github.com/ctstaple/ctstaple/internal/chain"
 	"github.com/ctstaple/ctstaple/internal/entry"
@@ -61,6 +62,9 @@ func (v *storeVerifier) run(ctx context.Context, opts StoreOptions) (*proof.Sign
 	encoded, err := v.store.Head(ctx)
 	if err != nil {
 		return nil, err
+	}
+	if mark, _ := store.SplitMark(encoded); mark != "" {
+		return nil, errors.New(strings.TrimSpace(mark))
 	}
 	head, err := v.parseHead("the stored head", encoded)
 	if err != nil {

@@ -201,3 +201,14 @@ func TestVerifyStoreKnowsOfADispute(t *testing.T) {
 		t.Errorf("got %v, want damage", err)
 	}
 }
+
+func TestStoreThatWasMovedIsNotCalledDamaged(t *testing.T) {
+	f := newFixture(t)
+	head := must(f.store.Head(t.Context()))
+	if err := f.store.Append(t.Context(), store.Batch{Previous: head, Head: append([]byte(store.MarkMoved), head...)}); err != nil {
+		t.Fatal(err)
+	}
+	if _, err := replay.VerifyStore(t.Context(), f.log, f.store, replay.StoreOptions{}); err == nil || errors.Is(err, replay.ErrDamaged) || !strings.Contains(err.Error(), "has moved") {
+		t.Errorf("got %v", err)
+	}
+}

@@ -11,11 +11,15 @@ import (
 	"encoding/asn1"
 	"errors"
 	"math/big"
+	"os"
+	"path/filepath"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/api"
+	"github.com/ctstaple/ctstaple/internal/certfile"
+	"github.com/ctstaple/ctstaple/internal/logdir"
 	"github.com/ctstaple/ctstaple/internal/refusal"
 	"github.com/ctstaple/ctstaple/internal/testca"
 	"github.com/ctstaple/ctstaple/logclient"
@@ -176,4 +180,24 @@ func TestRecentRevocationsReachBackOneValidity(t *testing.T) {
 		}
 		w.Advance(40 * time.Minute)
 	}
+}
+
+func TestCertificateOutlivesItsRootAndCanStillBeRevoked(t *testing.T) {
+	w := newWorld(t, logtest.Config{})
+	logged, unlogged := w.Issue("a.example"), w.Issue("b.example")
+	w.Submit(logged)
+	other := must(testca.New(w.Now)).Root
+	check(t, os.WriteFile(logdir.Dir(filepath.Dir(w.File())).RootsFile(), certfile.EncodeChain([][]byte{other.Raw}), 0o644))
+	w.Restart()
+
+	w.wantStatus(proof.Current, logged)
+	if err := w.revoke(logged, unlogged.PrivateKey, proof.Withdrawn); codeOf(err) != "bad_signature" {
+		t.Errorf("by another key: %v", err)
+	}
+	if err := w.revoke(unlogged, unlogged.PrivateKey, proof.Withdrawn); codeOf(err) != "unknown_root" {
+		t.Errorf("never logged: %v", err)
+	}
+	check(t, w.revoke(logged, logged.PrivateKey, proof.KeyCompromise))
+	w.wantStatus(proof.Revoked, logged)
+	w.wantStatus(proof.Unknown, unlogged)
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/api"
+	"github.com/ctstaple/ctstaple/internal/chain"
 	"github.com/ctstaple/ctstaple/internal/entry"
 	"github.com/ctstaple/ctstaple/internal/refusal"
 	"github.com/ctstaple/ctstaple/proof"
@@ -23,7 +24,7 @@ func (s *Server) revoke(r *request) (*api.Proofs, error) {
 	if err != nil {
 		return nil, refusal.Errorf(refusal.Malformed, "%v", err)
 	}
-	c, err := s.buildChain(r, in.Chain)
+	c, err := s.chainToRevoke(r, request.ID, in.Chain)
 	if err != nil {
 		return nil, err
 	}
@@ -31,6 +32,20 @@ func (s *Server) revoke(r *request) (*api.Proofs, error) {
 		return nil, err
 	}
 	return s.prove(r, []proof.CertID{request.ID})
+}
+
+// chainToRevoke falls back on the log's own chain: a certificate stays current when its root is
+// dropped, so it must stay revocable.
+func (s *Server) chainToRevoke(r *request, id proof.CertID, offered [][]byte) (chain.Chain, error) {
+	c, err := s.buildChain(r, offered)
+	if code := refusal.CodeOf(err); len(offered) > 0 && code != refusal.UnknownRoot && code != refusal.BadChain {
+		return c, err
+	}
+	s.Log.Refresh(r.Context())
+	if history := s.Log.History(id); len(history) > 0 {
+		return s.Log.Chain(r.Context(), history[0])
+	}
+	return nil, err
 }
 
 func (s *Server) listRevocations(r *request) (*api.Revocations, error) {

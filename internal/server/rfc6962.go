@@ -2,6 +2,7 @@ package server
 
 import (
 	"cmp"
+	"context"
 	"crypto/sha256"
 	"encoding/base64"
 	"encoding/binary"
@@ -36,7 +37,8 @@ func (s *Server) addChain(r *request) (*entry.SCT, error) {
 	if err := s.CRLs.Admit(r.Context(), c); err != nil {
 		return nil, err
 	}
-	sct, err := s.Log.Submit(r.Context(), c)
+	// A write that is queued goes ahead without its sender, and Confirm must come after it.
+	sct, err := s.Log.Submit(context.WithoutCancel(r.Context()), c)
 	return sct, cmp.Or(s.CRLs.Confirm(r.Context(), c), err)
 }
 

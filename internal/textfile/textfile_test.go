@@ -33,3 +33,14 @@ func TestReadAllLimit(t *testing.T) {
 		t.Errorf("past the limit: got %v", err)
 	}
 }
+
+func FuzzDecode(f *testing.F) {
+	f.Add([]byte("\xff\xfea\x00\r\x00\n\x00"))
+	f.Add([]byte("\xff\xfe\x00\x00a\x00\x00\x00"))
+	f.Add([]byte("\xef\xbb\xbfa\r\n"))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		if text, err := Decode(data); err == nil && (strings.Contains(string(text), "\r") || len(text) > 3*len(data)) {
+			t.Errorf("decoded as %q", text)
+		}
+	})
+}
