@@ -1,13 +1,11 @@
 package scheme
 
 import (
-	"crypto/tls"
 	"crypto/x509"
 	"testing"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/certfile"
-	"github.com/ctstaple/ctstaple/internal/chain"
 	"github.com/ctstaple/ctstaple/internal/corpus"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
@@ -32,10 +30,7 @@ func TestRealSites(t *testing.T) {
 
 			s := must(stapler.New(stapler.Config{Logs: logs, Now: now, Wait: time.Minute}))
 			defer s.Close()
-			const signedCertificateTimestamp = 18
-			stapled := must(s.Wrap(func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
-				return &tls.Certificate{Certificate: chain.Chain(certs).Raw()}, nil
-			})(&tls.ClientHelloInfo{Extensions: []uint16{signedCertificateTimestamp}}))
+			stapled := served(s, certs)
 
 			// Without the site's key there can be no handshake, so validate as crypto/tls would.
 			opts := x509.VerifyOptions{DNSName: host, CurrentTime: now(), Roots: x509.NewCertPool(), Intermediates: x509.NewCertPool()}

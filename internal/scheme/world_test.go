@@ -11,6 +11,7 @@ import (
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
+	"github.com/ctstaple/ctstaple/stapler"
 )
 
 func must[T any](v T, err error) T {
@@ -73,4 +74,12 @@ func codeOf(err error) string {
 		return err.Error()
 	}
 	return ""
+}
+
+// served returns what s would send to a Go client, for a chain whose key is not at hand.
+func served(s *stapler.Stapler, certs chain.Chain) *tls.Certificate {
+	const signedCertificateTimestamp = 18
+	return must(s.Wrap(func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+		return &tls.Certificate{Certificate: certs.Raw()}, nil
+	})(&tls.ClientHelloInfo{Extensions: []uint16{signedCertificateTimestamp}}))
 }
