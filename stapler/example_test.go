@@ -3,11 +3,15 @@ package stapler_test
 import (
 	"context"
 	"crypto/tls"
+	"errors"
+	"fmt"
 	"log"
 	"net/http"
 
 	"github.com/caddyserver/certmagic"
 
+	"github.com/ctstaple/ctstaple/internal/testenv"
+	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/stapler"
 )
@@ -31,6 +35,27 @@ func Example() {
 		GetCertificate: s.Wrap(func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &cert, nil }),
 	}}
 	log.Print(server.ListenAndServeTLS("", ""))
+}
+
+// Refresh waits for the staples, so a server can refuse to start without them.
+func ExampleStapler_Refresh() {
+	t := new(testenv.ExampleT) // for a log and a certificate; programs load them from files
+	defer t.End()
+	ctLog := logtest.New(t, logtest.Config{})
+	cert := ctLog.Issue("example.com")
+
+	s, err := stapler.New(stapler.Config{Logs: []*proof.Log{ctLog.Identity()}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer s.Close()
+	if err := errors.Join(s.Add(&cert), s.Refresh(context.Background())); err != nil {
+		t.Fatal(err)
+	}
+	for _, status := range s.Certificates() {
+		fmt.Println(status.Names, status.State)
+	}
+	// Output: [example.com] stapled
 }
 
 func ExampleStapler_Manage() {
