@@ -13,7 +13,6 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
-	"runtime/pprof"
 	"strconv"
 	"strings"
 	"testing"
@@ -122,7 +121,7 @@ func TestJSONConfiguration(t *testing.T) {
 	for app, ok := range map[string]bool{`{}`: false, `{"logs": ["LOG"], "carrier": "dns"}`: false, `{"logs": ["LOG"], "carrier": "tls", "refresh_interval": "1m"}`: true} {
 		config.AppsRaw[appName] = []byte(strings.Replace(app, "LOG", r.File(), 1))
 		encoded, err := json.Marshal(config)
-		if check(t, err); (caddy.Load(encoded, true) == nil) != ok {
+		if check(t, err); (r.tryLoad(encoded) == nil) != ok {
 			t.Errorf("%s: accepted is not %v", app, ok)
 		}
 	}
@@ -207,7 +206,7 @@ func TestReplacementAndOutageAsTheOperatorSeesThem(t *testing.T) {
 	// The staple in Caddy's storage carries a restart through the outage.
 	check(t, caddy.Stop())
 	r.load(globals, sites)
-	r.visit("site.example", nil)
+	r.wantFirstHandshakeStapled("site.example")
 }
 
 func TestRenewedCertificateIsStapledAhead(t *testing.T) {
@@ -218,17 +217,6 @@ func TestRenewedCertificateIsStapledAhead(t *testing.T) {
 	check(t, err)
 	check(t, app.managers.configFor("site.example").RenewCertSync(t.Context(), "site.example", true))
 	r.await("site.example stapled", "site.example stapled")
-}
-
-func ourGoroutines() (n int) {
-	var dump strings.Builder
-	_ = pprof.Lookup("goroutine").WriteTo(&dump, 2) // a Builder does not fail
-	for stack := range strings.SplitSeq(dump.String(), "\n\n") {
-		if strings.Contains(stack, "ctstaple/stapler.") || strings.Contains(stack, "caddyplugin.(*events)") || strings.Contains(stack, "ctstaple/verifier.") {
-			n++
-		}
-	}
-	return n
 }
 
 func TestReloadsLoseNoStapleAndLeakNothing(t *testing.T) {
@@ -255,9 +243,9 @@ func TestReloadsLoseNoStapleAndLeakNothing(t *testing.T) {
 		var err error
 		switch i % 10 {
 		case 3: // rejected at the start
-			err = caddy.Load(r.config(plugin(i), kept, site("http://:"+port(taken.Addr().String()), "respond 200")), true)
+			err = r.tryLoad(r.config(plugin(i), kept, site("http://:"+port(taken.Addr().String()), "respond 200")))
 		case 7: // rejected in provisioning
-			err = caddy.Load(r.config(plugin(i), kept, site("bad.example", "tls /no/such/chain /no/such/key")), true)
+			err = r.tryLoad(r.config(plugin(i), kept, site("bad.example", "tls /no/such/chain /no/such/key")))
 		default:
 			r.load(plugin(i), kept)
 		}
@@ -268,7 +256,9 @@ func TestReloadsLoseNoStapleAndLeakNothing(t *testing.T) {
 	}
 	r.await("site.example stapled")
 	check(t, caddy.Stop())
-	tlstest.Eventually(t, "the goroutines to end", func() bool { return ourGoroutines() == 0 })
+	tlstest.Eventually(t, "the goroutines to end", func() bool {
+		return goroutinesIn("ctstaple/stapler.", "caddyplugin.(*events)", "ctstaple/verifier.") == 0
+	})
 }
 
 func TestLostHookIsNoticed(t *testing.T) {

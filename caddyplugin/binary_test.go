@@ -2,7 +2,6 @@ package caddyplugin
 
 import (
 	"bytes"
-	"crypto/tls"
 	"fmt"
 	"os"
 	"os/exec"
@@ -13,7 +12,6 @@ import (
 	"github.com/ctstaple/ctstaple/internal/acmetest"
 	"github.com/ctstaple/ctstaple/internal/testenv"
 	"github.com/ctstaple/ctstaple/internal/tlstest"
-	"github.com/ctstaple/ctstaple/verifier"
 )
 
 // TestRealBinaryWithPebble runs the example's Caddyfile, with the options that keep it on loopback.
@@ -46,14 +44,7 @@ func TestRealBinaryWithPebble(t *testing.T) {
 	check(t, server.Start())
 	t.Cleanup(func() { _ = server.Wait() }) // the test's context kills it
 
-	var first *tls.ConnectionState
-	tlstest.Eventually(t, "a certificate", func() bool {
-		first, _ = tlstest.Get(r.addr, r.client("site.example"))
-		return first != nil
-	})
-	if _, err := r.verifier(verifier.Config{}).Check(*first); err != nil {
-		t.Fatalf("the first handshake: %v", err)
-	}
+	r.wantFirstHandshakeStapled("site.example")
 
 	old := r.storedKeyPair("site.example")
 	r.Revoke(old)

@@ -4,6 +4,7 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"strings"
 	"testing"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddytls"
 
 	"github.com/ctstaple/ctstaple/logtest"
 )
@@ -69,7 +71,9 @@ func TestValidateContactsNobody(t *testing.T) {
 	time.Sleep(200 * time.Millisecond) // far longer than caddy validate lives after provisioning
 	app, err := appOf(ctx)
 	check(t, err)
-	if check(t, app.Cleanup()); r.requests.Load() != 0 {
+	tlsApp, err := loadApp[*caddytls.TLS](ctx.App, "tls")
+	check(t, err)
+	if check(t, errors.Join(app.Cleanup(), tlsApp.Cleanup())); r.requests.Load() != 0 {
 		t.Errorf("the log got %d requests", r.requests.Load())
 	}
 }

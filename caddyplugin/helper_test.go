@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"runtime/pprof"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -133,7 +134,38 @@ func (r *rig) config(globals string, sites ...string) []byte {
 
 func (r *rig) load(globals string, sites ...string) {
 	r.t.Helper()
-	check(r.t, caddy.Load(r.config(globals, sites...), true))
+	check(r.t, r.tryLoad(r.config(globals, sites...)))
+}
+
+// tryLoad returns once the old servers have stopped. Until then, they take some of the connections.
+func (r *rig) tryLoad(config []byte) error {
+	err := caddy.Load(config, true)
+	tlstest.Eventually(r.t, "the old servers to stop", func() bool { return goroutinesIn("caddyhttp.(*App).stop") == 0 })
+	return err
+}
+
+func goroutinesIn(functions ...string) (n int) {
+	var dump strings.Builder
+	_ = pprof.Lookup("goroutine").WriteTo(&dump, 2) // a Builder does not fail
+	for stack := range strings.SplitSeq(dump.String(), "\n\n") {
+		if slices.ContainsFunc(functions, func(name string) bool { return strings.Contains(stack, name) }) {
+			n++
+		}
+	}
+	return n
+}
+
+// wantFirstHandshakeStapled waits for Caddy, which loads and obtains certificates in the background.
+func (r *rig) wantFirstHandshakeStapled(name string) {
+	r.t.Helper()
+	var first *tls.ConnectionState
+	tlstest.Eventually(r.t, "a certificate", func() bool {
+		first, _ = tlstest.Get(r.addr, r.client(name))
+		return first != nil
+	})
+	if _, err := r.verifier(verifier.Config{}).Check(*first); err != nil {
+		r.t.Fatalf("the first handshake: %v", err)
+	}
 }
 
 func (r *rig) verifier(cfg verifier.Config) *verifier.Verifier {

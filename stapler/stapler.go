@@ -63,7 +63,7 @@ type Config struct {
 	Include func(leaf *x509.Certificate) bool
 
 	// Serving, if set, reports whether the server still has a certificate, however long ago a
-	// client last asked for it. It is called in the background. Without it, a certificate is
+	// client last asked for it. It is never called in a handshake. Without it, a certificate is
 	// forgotten after a week with no handshake, or after an hour if it has expired or been renewed.
 	Serving func(leaf *x509.Certificate) bool
 

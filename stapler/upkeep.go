@@ -86,7 +86,7 @@ func (s *Stapler) unserved(c *cert, retired bool, now time.Time) bool {
 		return true
 	case c.successor.Load() != nil && !now.After(c.leaf().NotAfter):
 		return false // certmagic may still pick it, and then it must not be served
-	case retired:
+	case retired || asked:
 		return idle > forgetRetiredAfter
 	}
 	return idle > forgetIdleAfter
@@ -112,6 +112,8 @@ func (s *Stapler) Inherit(old *Stapler) {
 	for was := range old.all() {
 		c := s.newCert(was.identity)
 		c.inherit(was, from)
+		// The new configuration may be about to drop it, before any round of upkeep has seen it served.
+		c.wasServing = c.wasServing || s.cfg.Serving != nil && c.unusable == nil && s.cfg.Serving(c.leaf())
 		if sameEncoding {
 			c.bundle.Store(was.bundle.Load())
 		}

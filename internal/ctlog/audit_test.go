@@ -66,7 +66,7 @@ func TestDamagedMemoryIsNeverSignedOver(t *testing.T) {
 		"search tree": func(_ context.Context, t *txn) {
 			key := t.base.search.Key(t.base.rows.At(0).name)
 			key[len(key)-1] ^= 1
-			t.append(unknown, entry.Issued, nil)
+			t.append(current, entry.Revoked, authority) // the damaged leaf's sibling
 		},
 		"staged entry": func(_ context.Context, t *txn) {
 			t.append(unknown, entry.Issued, nil)
