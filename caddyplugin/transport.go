@@ -72,21 +72,27 @@ func (t *Transport) Provision(ctx caddy.Context) (err error) {
 	return nil
 }
 
+type getClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error)
+
+// offer does what crypto/tls does with a fixed certificate.
+func offer(cert *tls.Certificate) getClientCertificate {
+	return func(request *tls.CertificateRequestInfo) (*tls.Certificate, error) {
+		if request.SupportsCertificate(cert) == nil {
+			return cert, nil
+		}
+		return new(tls.Certificate), nil
+	}
+}
+
 // stapleClientCertificate looks for the app only at the first handshake. Loading it now would have
 // it hook an HTTP app that is half provisioned.
 func stapleClientCertificate(ctx caddy.Context, config *tls.Config) {
 	if config == nil || config.GetClientCertificate == nil && len(config.Certificates) == 0 {
 		return
 	}
-	type getClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error)
 	get := config.GetClientCertificate
 	if get == nil {
-		get = func(request *tls.CertificateRequestInfo) (*tls.Certificate, error) {
-			if cert := &config.Certificates[0]; request.SupportsCertificate(cert) == nil {
-				return cert, nil
-			}
-			return new(tls.Certificate), nil // as crypto/tls would
-		}
+		get = offer(&config.Certificates[0])
 	}
 	wrapped := sync.OnceValue(func() getClientCertificate {
 		if app, err := appOf(ctx); err == nil {

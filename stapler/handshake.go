@@ -98,7 +98,7 @@ func newServed(certificate *tls.Certificate, b *bundle) *served {
 		_, isCarrier := x509ext.FromSCT(sct)
 		return isCarrier || slices.ContainsFunc(b.scts, func(ours []byte) bool { return bytes.Equal(ours, sct) })
 	})
-	v.stapled.SignedCertificateTimestamps = append(kept, b.scts...)
+	v.stapled.SignedCertificateTimestamps = slices.Concat(kept, b.scts)
 	return v
 }
 

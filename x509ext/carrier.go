@@ -133,10 +133,10 @@ func FromCertificate(der []byte) ([][]byte, error) {
 }
 
 func findExtension(s cryptobyte.String) (value cryptobyte.String, ok bool) {
-	if !s.ReadASN1(&s, cbasn1.SEQUENCE) || !s.ReadASN1(&s, cbasn1.SEQUENCE) {
+	var certificate, field, extensions cryptobyte.String
+	if !s.ReadASN1(&certificate, cbasn1.SEQUENCE) || !certificate.ReadASN1(&s, cbasn1.SEQUENCE) {
 		return nil, false
 	}
-	var field, extensions cryptobyte.String
 	for tag := cbasn1.Tag(0); tag != cbasn1.Tag(3).Constructed().ContextSpecific(); {
 		if !s.ReadAnyASN1(&field, &tag) {
 			return nil, false

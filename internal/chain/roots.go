@@ -121,7 +121,7 @@ func (r *Roots) search(certs []*x509.Certificate, now time.Time) (Chain, error) 
 func (s *search) extend(path Chain) Chain {
 	last := path[len(path)-1]
 	roots := s.roots.bySubject[string(last.RawIssuer)]
-	var why error = refusal.Errorf(refusal.UnknownRoot,
+	why := refusal.Errorf(refusal.UnknownRoot,
 		"issuer %q is not a root that this log accepts; if it is an intermediate, add it to the chain", last.Issuer)
 	for i, issuer := range slices.Concat(roots, s.pool) {
 		if !bytes.Equal(issuer.RawSubject, last.RawIssuer) || slices.ContainsFunc(path, issuer.Equal) {

@@ -106,15 +106,15 @@ func (l *Log) leaveClaim(ctx context.Context) {
 // has lost it, the log halts, and stays halted across restarts.
 func (l *Log) Present(ctx context.Context, head proof.SignedHead) error {
 	var held bool
-	check := func(s *state) error { held = s.holds(head); return nil }
+	check := func() error { return l.read(func(s *state) error { held = s.holds(head); return nil }) }
 	err := l.presenters.pass(ctx, func() error {
 		if _, err := l.cfg.Identity.VerifyHead(head); err != nil {
 			return refusal.Errorf(refusal.BadSignature, "%v", err)
 		}
-		return l.read(check)
+		return check()
 	})
 	if err == nil && !held && l.shared != nil && l.Refresh(ctx) {
-		err = l.read(check) // so that another replica's newest head costs the sequencer no turn
+		err = check() // so that another replica's newest head costs the sequencer no turn
 	}
 	if err != nil || held {
 		return err

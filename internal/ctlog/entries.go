@@ -156,7 +156,7 @@ type checkedBlob struct {
 
 func (b checkedBlob) Read(p []byte) (int, error) {
 	n, err := b.r.Read(p)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		err = b.log.storeError(err)
 	}
 	return n, err

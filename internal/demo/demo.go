@@ -132,7 +132,7 @@ func (d demo) expectRefusal(ctx context.Context, title string, cert tls.Certific
 		return ErrUnexpected
 	}
 	if d.report(Step{title, "refused", err.Error()}); !errors.Is(err, want) {
-		return fmt.Errorf("%w: the reason should have been %q", ErrUnexpected, want)
+		return fmt.Errorf("%w: the reason should have been %q", ErrUnexpected, want.Error())
 	}
 	return nil
 }

@@ -15,8 +15,9 @@ func (x *exhibit) conflictingHeads() (string, error) {
 	if early.Time().After(late.Time()) {
 		early, late = late, early
 	}
+	extends := late.VerifyExtension(early, nil) == nil
 	switch {
-	case early.Size() == late.Size() && late.VerifyExtension(early, nil) != nil:
+	case early.Size() == late.Size() && !extends:
 		return fmt.Sprintf("the log signed two different states of size %d", late.Size()), nil
 	case early.Size() > late.Size() && late.Time().After(early.Time()):
 		return fmt.Sprintf("the log rolled back: it signed a head of size %d, and %v later one of size %d",

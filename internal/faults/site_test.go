@@ -199,7 +199,7 @@ func (s *site) audit() {
 			s.t.Fatalf("certificate %v is %v by entry %d; the log promised %v by entry %d", want.cert.ID, got.Status, got.Index, want.status, want.index)
 		}
 	}
-	//MONITOR
+	s.command(0, "monitor", "--once", "--log", s.dir.LogFile(), "--state", s.monitor)
 }
 
 type lockedBuffer struct {

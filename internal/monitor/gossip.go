@@ -60,9 +60,11 @@ func (in *inbox) put(c claim) bool {
 	defer in.mu.Unlock()
 	if in.seen[key] {
 		return true
-	} else if in.size+c.size() > maxClaimBytes {
+	}
+	if in.size+c.size() > maxClaimBytes {
 		return false
-	} else if in.seen == nil {
+	}
+	if in.seen == nil {
 		in.seen = make(map[entry.Digest]bool)
 	}
 	in.claims, in.seen[key], in.size = append(in.claims, c), true, in.size+c.size()

@@ -113,7 +113,7 @@ func (o *owner) poll(want ...alert.Kind) []alert.Alert {
 }
 
 // convict polls, and checks the evidence of the one alert as a stranger would.
-func (o *owner) convict(kind evidence.Kind, says string) evidence.File {
+func (o *owner) convict(kind evidence.Kind, says string) {
 	o.t.Helper()
 	alerts, _ := o.try(alert.Misbehaviour)
 	data := must(os.ReadFile(alerts[0].Evidence))
@@ -126,7 +126,6 @@ func (o *owner) convict(kind evidence.Kind, says string) evidence.File {
 			check(o.t, os.WriteFile(golden, data, 0o644))
 		}
 	}
-	return f
 }
 
 func (o *owner) post(body []byte) *httptest.ResponseRecorder {

@@ -300,7 +300,7 @@ func TestRun(t *testing.T) {
 	defer cancel()
 	var polls atomic.Int32
 	late := h.ca.Issue("example.com")
-	h.intercept(func(w http.ResponseWriter, r *http.Request) bool {
+	h.intercept(func(_ http.ResponseWriter, r *http.Request) bool {
 		if r.URL.Path == api.PathHead && polls.Add(1) == 3 && h.Submit(late) != nil {
 			t.Error("the certificate was refused")
 		}

@@ -123,11 +123,12 @@ func (v *storeVerifier) replay(ctx context.Context, head proof.SignedHead, progr
 			return err
 		}
 		faults, err := v.replayer.Apply(ctx, leaves, extras)
-		if err != nil {
+		switch {
+		case err != nil:
 			return err
-		} else if len(faults) > 0 && errors.Is(faults[0], ErrUnjudged) {
+		case len(faults) > 0 && errors.Is(faults[0], ErrUnjudged):
 			return faults[0]
-		} else if len(faults) > 0 {
+		case len(faults) > 0:
 			return damaged(faults[0])
 		}
 		if v.chron.Append(leaves...); progress != nil {

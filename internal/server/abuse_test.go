@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/x509"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"log/slog"
@@ -331,7 +332,7 @@ func TestSlowBodiesAndReadersTimeOut(t *testing.T) {
 		reader := connect("GET " + api.PathRoots + " HTTP/1.1\r\nHost: log\r\n\r\n")
 		defer reader.Close()
 		time.Sleep(writeTimeout + time.Second)
-		if n, err := reader.Read(make([]byte, 1)); err != io.EOF {
+		if n, err := reader.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
 			t.Errorf("a slow reader was waited for: %d, %v", n, err)
 		}
 	})

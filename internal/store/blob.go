@@ -10,8 +10,8 @@ import (
 	"io"
 )
 
-// A blob is content kept under its SHA-256 hash, in objects of BlobChunk bytes. The first object
-// that is shorter ends it.
+// BlobChunk is the size of the objects that hold a blob, which is content kept under its SHA-256
+// hash. The first object that is shorter ends it.
 const BlobChunk = 4 << 20
 
 // ErrDamagedBlob reports a stored blob that does not match its hash.
