@@ -5,7 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 	"strings"
+	"sync"
 
 	"golang.org/x/mod/sumdb/tlog"
 
@@ -14,7 +16,11 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-const replayPage = 1024
+const (
+	replayPage  = 1024
+	replayAhead = 4
+	prefetchRun = 32
+)
 
 // follow catches up with the store if anyone may have written to it.
 func (l *Log) follow(ctx context.Context) error {
@@ -115,29 +121,24 @@ type page struct {
 	err     error
 }
 
-// replayPages reads and decodes entries ahead of the caller, on another core.
+// replayPages reads and decodes a few pages ahead of the caller, on other cores.
 func (l *Log) replayPages(ctx context.Context, from, to uint64) iter.Seq[page] {
 	return func(yield func(page) bool) {
+		var readers sync.WaitGroup
+		defer readers.Wait()
 		ctx, cancel := context.WithCancel(ctx)
-		pages := make(chan page, 2)
-		go func() {
-			defer close(pages)
-			for ; from < to; from += replayPage {
-				p := l.readPage(ctx, from, int(min(replayPage, to-from)))
-				if pages <- p; p.err != nil {
-					return
-				}
+		defer cancel()
+		var ahead []chan page
+		for {
+			for ; from < to && len(ahead) < replayAhead; from += replayPage {
+				start, next := from, make(chan page, 1)
+				readers.Go(func() { next <- l.readPage(ctx, start, int(min(replayPage, to-start))) })
+				ahead = append(ahead, next)
 			}
-		}()
-		for p := range pages {
-			if !yield(p) {
-				break
-			}
-		}
-		for cancel(); ; {
-			if _, more := <-pages; !more {
+			if len(ahead) == 0 || !yield(<-ahead[0]) {
 				return
 			}
+			ahead = ahead[1:]
 		}
 	}
 }
@@ -162,13 +163,21 @@ func (l *Log) readPage(ctx context.Context, start uint64, n int) page {
 }
 
 func (t *txn) replay(p page) error {
-	for _, e := range p.entries {
-		err := t.stage(e.subject, e.leaf.Event, e.leaf.Time)
-		if err == nil {
-			err = t.hash(e.hash)
+	var keys [][]byte
+	for run := range slices.Chunk(p.entries, prefetchRun) {
+		keys = keys[:0]
+		for _, e := range run {
+			keys = append(keys, e.subject.keys...)
 		}
-		if err != nil {
-			return t.log.damaged(e.leaf.Index, err)
+		t.log.tree.Prefetch(keys)
+		for _, e := range run {
+			err := t.stage(e.subject, e.leaf.Event, e.leaf.Time)
+			if err == nil {
+				err = t.hash(e.hash)
+			}
+			if err != nil {
+				return t.log.damaged(e.leaf.Index, err)
+			}
 		}
 	}
 	return p.err

@@ -1,6 +1,8 @@
 package searchtree
 
 import (
+	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"maps"
 	"math/rand/v2"
@@ -178,4 +180,23 @@ func FuzzProofs(f *testing.F) {
 			t.Errorf("accepted %v as complete", items)
 		}
 	})
+}
+
+func TestBulkLoadGivesTheSameRoot(t *testing.T) {
+	var bulk, stepwise Tree
+	for i := range manyChanges {
+		key := sha256.Sum256(binary.AppendUvarint(nil, uint64(i)))
+		bulk.Prefetch([][]byte{key[:]})
+		for _, tree := range []*Tree{&bulk, &stepwise} {
+			if _, err := tree.Set(key[:], Value{1, uint64(i)}); err != nil {
+				t.Fatal(err)
+			}
+		}
+		if i%4096 == 0 {
+			stepwise.Commit()
+		}
+	}
+	if bulk.Root() != stepwise.Root() || bulk.Check() != nil {
+		t.Error("the roots differ")
+	}
 }

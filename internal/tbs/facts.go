@@ -38,7 +38,7 @@ func Parse(der []byte) (*Facts, error) {
 	if !f.validity.ReadAnyASN1(&notBefore, new(asn1.Tag)) || !readTime(&f.validity, &facts.NotAfter) {
 		return nil, errMalformed
 	}
-	for _, e := range f.extensions {
+	for e := range f.extensions {
 		switch string(e.oid) {
 		case oidSubjectAltName:
 			if !facts.addAltNames(e.value) {

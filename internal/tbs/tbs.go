@@ -42,7 +42,7 @@ type fields struct {
 	validity   cryptobyte.String
 	subject    cryptobyte.String
 	spki       cryptobyte.String
-	extensions []extension
+	list       cryptobyte.String // of extensions, each well-formed
 }
 
 type extension struct{ raw, oid, value cryptobyte.String }
@@ -69,19 +69,28 @@ func split(der cryptobyte.String) (fields, error) {
 	if !s.ReadASN1(&wrapper, tagExtensions) || !s.Empty() || !wrapper.ReadASN1(&list, asn1.SEQUENCE) || !wrapper.Empty() {
 		return f, errMalformed
 	}
-	f.extensions = make([]extension, 0, 10)
-	for !list.Empty() {
-		var e extension
-		if !list.ReadASN1Element(&e.raw, asn1.SEQUENCE) {
+	for f.list = list; !list.Empty(); {
+		if !new(extension).read(&list) {
 			return f, errMalformed
 		}
-		if s = e.raw; !s.ReadASN1(&s, asn1.SEQUENCE) || !s.ReadASN1(&e.oid, asn1.OBJECT_IDENTIFIER) ||
-			!s.SkipOptionalASN1(asn1.BOOLEAN) || !s.ReadASN1(&e.value, asn1.OCTET_STRING) {
-			return f, errMalformed
-		}
-		f.extensions = append(f.extensions, e)
 	}
 	return f, nil
+}
+
+func (e *extension) read(list *cryptobyte.String) bool {
+	if !list.ReadASN1Element(&e.raw, asn1.SEQUENCE) {
+		return false
+	}
+	s := e.raw
+	return s.ReadASN1(&s, asn1.SEQUENCE) && s.ReadASN1(&e.oid, asn1.OBJECT_IDENTIFIER) &&
+		s.SkipOptionalASN1(asn1.BOOLEAN) && s.ReadASN1(&e.value, asn1.OCTET_STRING)
+}
+
+// extensions yields them without allocating.
+func (f *fields) extensions(yield func(extension) bool) {
+	var e extension
+	for list := f.list; e.read(&list) && yield(e); {
+	}
 }
 
 // Strip returns der without the CT poison and SCT list extensions, which is the part that a
@@ -92,7 +101,7 @@ func Strip(der []byte) ([]byte, error) {
 		return nil, err
 	}
 	kept := make([]byte, 0, len(der))
-	for _, e := range f.extensions {
+	for e := range f.extensions {
 		if oid := string(e.oid); oid != oidPoison && oid != oidSCTList {
 			kept = append(kept, e.raw...)
 		}
