@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	maxQueue     = 4096    // writes waiting for their turn
+	maxQueue     = 8192    // as many as the server admits, so that it refuses before it has checked a chain
 	maxGroup     = 512     // writes under one head
 	maxGroupCost = 8 << 20 // see txn.cost
 	storeTimeout = 5 * time.Second

@@ -1,0 +1,51 @@
+package main
+
+import (
+	"encoding/binary"
+	"math/big"
+
+	bls "github.com/consensys/gnark-crypto/ecc/bls12-381"
+	"github.com/consensys/gnark-crypto/ecc/bls12-381/fr"
+
+	"github.com/ctstaple/ctstaple/internal/accumulator"
+)
+
+func numberedID(i int) (id [32]byte) {
+	binary.BigEndian.PutUint64(id[:], uint64(i))
+	return id
+}
+
+func setOf(n int) *accumulator.Set {
+	batch := accumulator.NewSet(accumulator.GenerateSecret()).Begin()
+	for i := range n {
+		batch.Add(i, accumulator.ElementOf(numberedID(i)))
+	}
+	return must(batch.Finish())
+}
+
+func (b *bench) compareWitness() {
+	const n = 4096
+	set, scalars := setOf(n), make([]big.Int, n)
+	for i := range scalars {
+		new(fr.Element).MustSetRandom().BigInt(&scalars[i])
+	}
+	times := timeEach(50,
+		cycle(n, func(i int) { must(set.Witness(i, accumulator.ElementOf(numberedID(i)))) }),
+		cycle(n, func(i int) { new(bls.G1Affine).ScalarMultiplicationBase(&scalars[i]) }))
+	b.report.times("Make a proof of currency, blinded", "`ScalarMultiplicationBase`", times, atMost(0.6))
+}
+
+func (b *bench) compareAbsence() {
+	set, plain := setOf(b.large), make(fr.Vector, b.large)
+	plain.MustSetRandom()
+	y, v := *new(fr.Element).MustSetRandom(), fr.One()
+	times := timeEach(40,
+		func() { must(set.Absence(accumulator.ElementOf(numberedID(-1)))) },
+		func() {
+			var difference fr.Element
+			for i := range plain {
+				v.Mul(&v, difference.Sub(&plain[i], &y))
+			}
+		})
+	b.report.times("Make a proof of absence at "+count(b.large), "A plain loop", times, atMost(0.5))
+}
