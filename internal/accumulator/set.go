@@ -15,8 +15,14 @@ var (
 	ErrDamaged   = errors.New("the accumulator does not match its own history")
 )
 
-// bucketSlots is how many slots share a bucket, the unit of copying and of vector arithmetic.
-const bucketSlots = 256
+const (
+	// bucketSlots is how many slots share a bucket, the unit of copying.
+	bucketSlots = 256
+
+	// lanes is the length of vector operations: short enough that the next elements arrive from
+	// memory while these are multiplied.
+	lanes = 32
+)
 
 // A Set is one immutable version of the accumulated set, as its keeper holds it. The caller
 // gives each element a slot, a small number of its own, by which the Set finds it again.
@@ -56,26 +62,35 @@ func (s *Set) Witness(slot int, x Element) (Point, error) {
 // Absence returns w ‖ v, with v = −∏(x − y) and w = (P+v)/(y+s)·G1. It takes time linear in the
 // size of the set. Any other v would verify too, and would let its holder forge membership.
 func (s *Set) Absence(y Element) ([AbsenceSize]byte, error) {
-	ys, differences, products := make(fr.Vector, bucketSlots), make(fr.Vector, bucketSlots), make(fr.Vector, bucketSlots)
-	for i := range bucketSlots {
-		ys[i], products[i] = y.x, fr.One()
-	}
-	for _, bucket := range s.buckets {
-		if len(bucket) > 0 {
-			d, p := differences[:len(bucket)], products[:len(bucket)]
-			d.Sub(bucket, ys[:len(bucket)])
-			p.Mul(p, d)
-		}
-	}
-	var v fr.Element
-	v.SetInt64(-1)
-	for i := range products {
-		v.Mul(&v, &products[i])
-	}
+	// Two cores and no more, so that a flood of these leaves room for staples.
+	half, other := len(s.buckets)/2, make(chan fr.Element, 1)
+	go func() { other <- productOfDifferences(s.buckets[half:], y) }()
+	v := productOfDifferences(s.buckets[:half], y)
+	v.Mul(&v, new(<-other)).Neg(&v)
 	if v.IsZero() {
 		return [AbsenceSize]byte{}, ErrMember
 	}
 	// Dividing first keeps P from being added to a value that the asker knows.
 	p, q := s.secret.over(s.product, y), s.secret.over(v, y)
 	return encodeAbsence(s.secret.point(*p.Add(&p, &q)), v), nil
+}
+
+// productOfDifferences returns ∏(x − y).
+func productOfDifferences(buckets []fr.Vector, y Element) fr.Element {
+	ys, differences, products := make(fr.Vector, lanes), make(fr.Vector, lanes), make(fr.Vector, lanes)
+	for i := range lanes {
+		ys[i], products[i] = y.x, fr.One()
+	}
+	for _, bucket := range buckets {
+		for run := range slices.Chunk(bucket, lanes) {
+			d, p := differences[:len(run)], products[:len(run)]
+			d.Sub(run, ys[:len(run)])
+			p.Mul(p, d)
+		}
+	}
+	product := fr.One()
+	for i := range products {
+		product.Mul(&product, &products[i])
+	}
+	return product
 }

@@ -3,6 +3,7 @@ package main
 import (
 	"encoding/binary"
 	"math/big"
+	"runtime"
 
 	bls "github.com/consensys/gnark-crypto/ecc/bls12-381"
 	"github.com/consensys/gnark-crypto/ecc/bls12-381/fr"
@@ -39,13 +40,14 @@ func (b *bench) compareAbsence() {
 	set, plain := setOf(b.large), make(fr.Vector, b.large)
 	plain.MustSetRandom()
 	y, v := *new(fr.Element).MustSetRandom(), fr.One()
-	times := timeEach(40,
-		func() { must(set.Absence(accumulator.ElementOf(numberedID(-1)))) },
-		func() {
-			var difference fr.Element
-			for i := range plain {
-				v.Mul(&v, difference.Sub(&plain[i], &y))
-			}
-		})
-	b.report.times("Make a proof of absence at "+count(b.large), "A plain loop", times, atMost(0.5))
+	ours := func() { must(set.Absence(accumulator.ElementOf(numberedID(-1)))) }
+	loop := func() {
+		var difference fr.Element
+		for i := range plain {
+			v.Mul(&v, difference.Sub(&plain[i], &y))
+		}
+	}
+	b.report.times("Make a proof of absence at "+count(b.large)+", on two cores", "A plain loop", timeEach(40, ours, loop), atMost(0.5))
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
+	b.report.times("The same on one core", "A plain loop", timeEach(40, ours, loop), atMost(0.5))
 }

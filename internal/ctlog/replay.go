@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"math"
 	"slices"
 	"strings"
 	"sync"
@@ -12,6 +13,7 @@ import (
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/internal/slab"
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/proof"
 )
@@ -59,6 +61,9 @@ func (l *Log) catchUp(ctx context.Context, starting bool) error {
 		return nil
 	}
 
+	if starting {
+		l.reserve(int(min(head.Size, math.MaxInt32)))
+	}
 	t := l.begin(head.Time, head.Time)
 	for page := range l.replayPages(ctx, t.size(), head.Size) {
 		if err := t.replay(page); err != nil {
@@ -84,6 +89,14 @@ func (l *Log) catchUp(ctx context.Context, starting bool) error {
 	}
 	t.publish(*head, set)
 	return nil
+}
+
+// reserve spares a start the copying of tables as they grow.
+func (l *Log) reserve(entries int) {
+	for _, index := range []*slab.Index{l.published.byID, l.published.byKey, l.published.byLeafHash} {
+		index.Reserve(entries)
+	}
+	l.expiries = slices.Grow(l.expiries, entries)
 }
 
 func (l *Log) storedHead(ctx context.Context) (*proof.SignedHead, error) {

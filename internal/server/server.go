@@ -48,7 +48,7 @@ func New(cfg Config) *Server {
 		revocations: newLane(256, max(1, cores/2)),
 		presented:   newLane(64, 1),
 		bulk:        newLane(32, max(1, cores/2)),
-		absence:     newLane(16, max(1, cores/4)),
+		absence:     newLane(16, max(1, cores/8)), // each takes two cores
 		blobs:       newLane(16, 1),
 		uploads:     newLane(4, 1),
 		reports:     newLane(64, 1),

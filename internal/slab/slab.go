@@ -2,7 +2,10 @@
 // pointers for the garbage collector to follow.
 package slab
 
-import "hash/maphash"
+import (
+	"hash/maphash"
+	"math/bits"
+)
 
 const chunkSize = 1 << 10
 
@@ -62,7 +65,14 @@ func (x *Index) Put(position int) {
 	}
 	*c = cell{hash, uint32(position) + 1}
 	if x.n > len(x.cells)/4*3 {
-		x.grow()
+		x.resize(2 * len(x.cells))
+	}
+}
+
+// Reserve makes room for n keys in all.
+func (x *Index) Reserve(n int) {
+	if cells := 1 << bits.Len(uint(n/3*4)); cells > len(x.cells) {
+		x.resize(cells)
 	}
 }
 
@@ -76,8 +86,8 @@ func (x *Index) find(key [32]byte) (*cell, uint32) {
 	}
 }
 
-func (x *Index) grow() {
-	cells := make([]cell, 2*len(x.cells))
+func (x *Index) resize(size int) {
+	cells := make([]cell, size)
 	mask := uint32(len(cells) - 1)
 	for _, c := range x.cells {
 		if c.next == 0 {

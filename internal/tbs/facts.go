@@ -33,7 +33,7 @@ func Parse(der []byte) (*Facts, error) {
 	if err != nil {
 		return nil, err
 	}
-	facts := &Facts{Serial: f.serial, SPKI: f.spki}
+	facts := &Facts{Serial: f.serial, SPKI: f.spki, Names: make([]names.Name, 0, 2), Scope: make([]byte, 0, 96)}
 	var notBefore cryptobyte.String
 	if !f.validity.ReadAnyASN1(&notBefore, new(asn1.Tag)) || !readTime(&f.validity, &facts.NotAfter) {
 		return nil, errMalformed

@@ -53,6 +53,7 @@ func Open(fs vfs.FS, dir string, logger *slog.Logger) (*Store, error) {
 			EventListener:      &pebble.EventListener{DataCorruption: func(info pebble.DataCorruptionInfo) { g.trip(fmt.Errorf("%s: %w", info.Path, info.Details)) }},
 			FormatMajorVersion: pebble.FormatTableFormatV6, // checksums table footers, and marks what a journal had synced
 			MemTableSize:       16 << 20,
+			Levels:             [7]pebble.LevelOptions{{BlockSize: 32 << 10}}, // all follow the first; a start reads every entry
 		})
 	})
 	if err != nil {
