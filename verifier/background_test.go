@@ -17,6 +17,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/ctstaple/ctstaple/internal/api"
+	"github.com/ctstaple/ctstaple/internal/tlstest"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/verifier"
@@ -27,7 +28,7 @@ const quickPoll = 5 * time.Millisecond
 
 func awaitRevoked(t *testing.T, v *verifier.Verifier, cs tls.ConnectionState) {
 	t.Helper()
-	eventually(t, "the revocation", func() bool { _, err := v.Check(cs); return errors.Is(err, verifier.ErrRevoked) })
+	tlstest.Eventually(t, "the revocation", func() bool { _, err := v.Check(cs); return errors.Is(err, verifier.ErrRevoked) })
 }
 
 func TestRevocationWithinSeconds(t *testing.T) {
@@ -39,7 +40,7 @@ func TestRevocationWithinSeconds(t *testing.T) {
 	wantGet(t, client, s.url)
 	start := time.Now()
 	log.Revoke(cert)
-	eventually(t, "a refusal", func() bool { _, err := echo(client, s.url, nil); return errors.Is(err, verifier.ErrRevoked) })
+	tlstest.Eventually(t, "a refusal", func() bool { _, err := echo(client, s.url, nil); return errors.Is(err, verifier.ErrRevoked) })
 	if took := time.Since(start); took >= 5*time.Second {
 		t.Errorf("refused after %v", took)
 	} else {
@@ -108,7 +109,7 @@ func TestListUnreachableOrTooLarge(t *testing.T) {
 		awaitRevoked(t, v, stateOf(early))
 
 		o.status.Store(status)
-		eventually(t, "a report", func() bool { return len(heard.all()) > 0 })
+		tlstest.Eventually(t, "a report", func() bool { return len(heard.all()) > 0 })
 		wantErr(t, heard.all()[0].Err, verifier.ErrRevocationList)
 		log.Revoke(late)
 		wantErr(t, v.VerifyConnection(stateOf(early)), verifier.ErrRevoked)
@@ -131,12 +132,12 @@ func TestListThatStopsChangingIsReported(t *testing.T) {
 		}))
 	}})
 	newVerifier(t, log, verifier.Config{PollRevocations: quickPoll, Report: heard.report})
-	eventually(t, "polls", func() bool { return o.polls.Load() > 2 })
+	tlstest.Eventually(t, "polls", func() bool { return o.polls.Load() > 2 })
 	if len(heard.all()) > 0 {
 		t.Fatalf("reported at once: %v", heard.all())
 	}
 	log.Advance(time.Minute)
-	eventually(t, "a report", func() bool { return len(heard.all()) > 0 })
+	tlstest.Eventually(t, "a report", func() bool { return len(heard.all()) > 0 })
 	wantErr(t, heard.all()[0].Err, verifier.ErrRevocationList)
 }
 
@@ -151,7 +152,7 @@ func TestRevocationOutlastsTheListForAnotherLogsStaple(t *testing.T) {
 	awaitRevoked(t, v, cs)
 	long.Advance(3 * time.Hour)
 	polls := o.polls.Load()
-	eventually(t, "a list without it", func() bool { return o.polls.Load() > polls+2 })
+	tlstest.Eventually(t, "a list without it", func() bool { return o.polls.Load() > polls+2 })
 	wantErr(t, v.VerifyConnection(cs), verifier.ErrRevoked)
 }
 
@@ -168,7 +169,7 @@ func TestNoNetworkUnlessAskedAndNoneAfterClose(t *testing.T) {
 		PollRevocations: quickPoll, HTTPClient: &http.Client{Transport: &http.Transport{DisableKeepAlives: true}},
 		Audit: func(context.Context, verifier.Observation) error { return nil },
 	})
-	eventually(t, "a poll", func() bool { return o.polls.Load() > 0 })
+	tlstest.Eventually(t, "a poll", func() bool { return o.polls.Load() > 0 })
 	v.Close()
 	goleak.VerifyNone(t, before)
 	wantErr(t, v.VerifyConnection(cs))
@@ -201,7 +202,7 @@ func TestAuditorGetsEachAcceptedStapleOnce(t *testing.T) {
 		wantErr(t, v.VerifyConnection(cs)) // does not wait for the auditor
 	}
 	close(release)
-	eventually(t, "the objection", func() bool { return len(heard.all()) == 2 })
+	tlstest.Eventually(t, "the objection", func() bool { return len(heard.all()) == 2 })
 	v.Close()
 	monitor.Close()
 
@@ -235,7 +236,7 @@ func TestMonitorThatWasDownGetsTheStapleLater(t *testing.T) {
 	v := newVerifier(t, log, verifier.Config{MonitorURL: monitor.URL, Report: heard.report})
 	cs := stateOf(log.Staple(log.Issue(host), x509ext.X509))
 	wantErr(t, v.VerifyConnection(cs))
-	eventually(t, "a report", func() bool { return len(heard.all()) == 1 })
+	tlstest.Eventually(t, "a report", func() bool { return len(heard.all()) == 1 })
 	wantErr(t, heard.all()[0].Err, verifier.ErrAudit)
 	wantErr(t, v.VerifyConnection(cs))
 	v.Close() // sends what is queued

@@ -162,12 +162,3 @@ func (f *failures) all() []verifier.Failure {
 	defer f.mu.Unlock()
 	return slices.Clone(f.list)
 }
-
-func eventually(tb testing.TB, what string, done func() bool) {
-	tb.Helper()
-	for deadline := time.Now().Add(30 * time.Second); !done(); time.Sleep(2 * time.Millisecond) {
-		if time.Now().After(deadline) {
-			tb.Fatalf("still waiting for %s", what)
-		}
-	}
-}

@@ -15,6 +15,7 @@ import (
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/peer"
 
+	"github.com/ctstaple/ctstaple/internal/tlstest"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/verifier"
 	"github.com/ctstaple/ctstaple/x509ext"
@@ -36,7 +37,7 @@ func refreshThenAge(t *testing.T, log *logtest.Log, server *slot, carrier x509ex
 		if didResume, err := call(); err != nil || didResume {
 			t.Fatalf("resumed: %v; error: %v", didResume, err)
 		}
-		eventually(t, "a resumed connection", func() bool {
+		tlstest.Eventually(t, "a resumed connection", func() bool {
 			didResume, err := call()
 			wantErr(t, err)
 			return didResume

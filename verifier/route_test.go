@@ -16,6 +16,7 @@ import (
 
 	"golang.org/x/net/http2"
 
+	"github.com/ctstaple/ctstaple/internal/tlstest"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/verifier"
 	"github.com/ctstaple/ctstaple/x509ext"
@@ -214,7 +215,7 @@ func retireUnderARequest(t *testing.T, emptyPool bool) {
 		log.Advance(aged)
 		s.set(log.Staple(cert, x509ext.X509))
 		if wantGet(t, client, s.url); emptyPool {
-			eventually(t, "the new connection to be closed", func() bool { client.CloseIdleConnections(); return s.open.Load() == 1 })
+			tlstest.Eventually(t, "the new connection to be closed", func() bool { client.CloseIdleConnections(); return s.open.Load() == 1 })
 		}
 	})
 	ctx := httptrace.WithClientTrace(t.Context(), &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) { overtake() }})
@@ -225,7 +226,7 @@ func retireUnderARequest(t *testing.T, emptyPool bool) {
 	if got := must(io.ReadAll(resp.Body)); string(got) != "ping" {
 		t.Errorf("the server got %q", got)
 	}
-	eventually(t, "the old connection and the body to be closed", func() bool { return s.open.Load() == 1 && body.closes.Load() == 1 })
+	tlstest.Eventually(t, "the old connection and the body to be closed", func() bool { return s.open.Load() == 1 && body.closes.Load() == 1 })
 	wantCount(t, "requests", &s.requests, 3)
 }
 

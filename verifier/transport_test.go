@@ -15,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/ctstaple/ctstaple/internal/tlstest"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/verifier"
 	"github.com/ctstaple/ctstaple/x509ext"
@@ -165,20 +166,20 @@ func TestPooledConnectionsAreRetired(t *testing.T) {
 				wantErr(t, err)
 			}
 			wantCount(t, "connections", &s.opened, 4)
-			eventually(t, "old connections and the body to be closed", func() bool { return s.open.Load() == 1 && once.closes.Load() == 1 })
+			tlstest.Eventually(t, "old connections and the body to be closed", func() bool { return s.open.Load() == 1 && once.closes.Load() == 1 })
 
 			log.Advance(aged)
 			once = &oneShot{text: strings.NewReader("ping")}
 			_, err := echo(client, s.url, once)
 			wantErr(t, err, verifier.ErrTooOld)
 			wantGet(t, client, s.url, verifier.ErrTooOld)
-			eventually(t, "all connections and the body to be closed", func() bool { return s.open.Load() == 0 && once.closes.Load() == 1 })
+			tlstest.Eventually(t, "all connections and the body to be closed", func() bool { return s.open.Load() == 0 && once.closes.Load() == 1 })
 			wantCount(t, "connections", &s.opened, 6)
 			wantCount(t, "requests", &s.requests, 5)
 
 			s.set(log.Staple(cert, carrier))
 			wantGet(t, client, s.url)
-			eventually(t, "a resumed connection", func() bool { client.CloseIdleConnections(); return wantGet(t, client, s.url).resumed })
+			tlstest.Eventually(t, "a resumed connection", func() bool { client.CloseIdleConnections(); return wantGet(t, client, s.url).resumed })
 		})
 	})
 }
@@ -204,7 +205,7 @@ func TestResponseInFlightIsNotCut(t *testing.T) {
 			t.Fatalf("got %q, %v", got, err)
 		}
 		if major == 2 {
-			eventually(t, "the drained connection to be closed", func() bool { return s.open.Load() == 1 })
+			tlstest.Eventually(t, "the drained connection to be closed", func() bool { return s.open.Load() == 1 })
 		}
 	})
 }
@@ -223,7 +224,7 @@ func TestRequestThatWaitedForAConnection(t *testing.T) {
 
 	waited := make(chan error)
 	go func() { _, err := echo(client, s.url, nil); waited <- err }()
-	eventually(t, "the second request", func() bool { return asked.Load() == 2 })
+	tlstest.Eventually(t, "the second request", func() bool { return asked.Load() == 2 })
 	log.Advance(aged)
 	close(s.finish)
 	must(io.ReadAll(slow.Body))
@@ -270,7 +271,7 @@ func TestHealthyServerNeverFailsUnderLoad(t *testing.T) {
 		settle := func() {
 			for i := range done {
 				n := done[i].Load()
-				eventually(t, "a worker", func() bool { return done[i].Load() > n })
+				tlstest.Eventually(t, "a worker", func() bool { return done[i].Load() > n })
 			}
 		}
 		for range 15 {
@@ -290,7 +291,7 @@ func TestHealthyServerNeverFailsUnderLoad(t *testing.T) {
 		if n := s.opened.Load(); n < 15 {
 			t.Errorf("only %d connections", n)
 		}
-		eventually(t, "every connection to be closed", func() bool { client.CloseIdleConnections(); return s.open.Load() == 0 })
+		tlstest.Eventually(t, "every connection to be closed", func() bool { client.CloseIdleConnections(); return s.open.Load() == 0 })
 	})
 }
 

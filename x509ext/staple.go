@@ -35,10 +35,6 @@ const (
 	sectionPresence = 1
 )
 
-// ErrUnknownVersion reports a staple of a later format. It wraps [proof.ErrMalformed]; a reader
-// of several staples may skip such a one.
-var ErrUnknownVersion = fmt.Errorf("%w: unknown staple version", proof.ErrMalformed)
-
 // A Staple is one log's proofs for one certificate, not yet checked.
 type Staple struct {
 	Head     proof.SignedHead
@@ -64,7 +60,7 @@ func (s Staple) Marshal() ([]byte, error) {
 func Parse(b []byte) (Staple, error) {
 	switch {
 	case len(b) > 0 && b[0] != version:
-		return Staple{}, fmt.Errorf("%w %d", ErrUnknownVersion, b[0])
+		return Staple{}, fmt.Errorf("%w: unknown staple version %d", proof.ErrMalformed, b[0])
 	case len(b) < CoreSize || len(b) > MaxSize:
 		return Staple{}, fmt.Errorf("%w: a staple has %d to %d bytes, not %d", proof.ErrMalformed, CoreSize, MaxSize, len(b))
 	}

@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -43,7 +44,7 @@ func TestSections(t *testing.T) {
 			t.Errorf("%.20q: got %q, %v; want %q", sections, got, err, want)
 		}
 	}
-	if _, err := Parse([]byte{2}); !errors.Is(err, ErrUnknownVersion) {
+	if _, err := Parse([]byte{2}); !errors.Is(err, proof.ErrMalformed) || !strings.Contains(err.Error(), "unknown staple version 2") {
 		t.Errorf("a later version: %v", err)
 	}
 	if _, err := (Staple{Presence: make([]byte, MaxSize)}).Marshal(); err == nil {

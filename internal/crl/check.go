@@ -31,34 +31,6 @@ func FindRevocation(chain []*x509.Certificate, lists []*List) *Revocation {
 	return nil
 }
 
-// A Status is what lists say of a chain. Exactly one of Revoked, CoveredBy and Err is set.
-type Status struct {
-	Revoked *Revocation
-	// CoveredBy holds, for each certificate but the root, the lists that would name it if it were revoked.
-	CoveredBy [][]*List
-	// Err says why the chain is not covered. It wraps each cause that applies to the first such certificate.
-	Err error
-}
-
-// Check judges a chain, as [FindRevocation] takes it, at the given time.
-func Check(chain []*x509.Certificate, lists []*List, now time.Time) Status {
-	if len(chain) < 2 {
-		return Status{Err: fmt.Errorf("%w: the chain has no issuer", ErrNoList)}
-	}
-	if r := FindRevocation(chain, lists); r != nil {
-		return Status{Revoked: r}
-	}
-	var by [][]*List
-	for i, cert := range chain[:len(chain)-1] {
-		covering, err := Cover(cert, chain[i+1], lists, now)
-		if err != nil {
-			return Status{Err: fmt.Errorf("certificate %d of the chain (%q): %w", i+1, cert.Subject, err)}
-		}
-		by = append(by, covering)
-	}
-	return Status{CoveredBy: by}
-}
-
 // Cover returns the lists that together would name the certificate if it were revoked for any reason, or else
 // why they fall short. It does not look whether they do name it.
 func Cover(cert, issuer *x509.Certificate, lists []*List, now time.Time) ([]*List, error) {

@@ -11,6 +11,7 @@ import (
 	"crypto/x509/pkix"
 	stdasn1 "encoding/asn1"
 	"encoding/pem"
+	"fmt"
 	"math/big"
 	"slices"
 	"testing"
@@ -156,4 +157,32 @@ func agree(tb testing.TB, l *List, std *x509.RevocationList) {
 	if !l.foreign && !slices.Equal(l.revoked, slices.Compact(want)) {
 		tb.Fatalf("the %d revoked serial numbers differ from crypto/x509's", len(l.revoked))
 	}
+}
+
+// A Status is what lists say of a chain. Exactly one of Revoked, CoveredBy and Err is set.
+type Status struct {
+	Revoked *Revocation
+	// CoveredBy holds, for each certificate but the root, the lists that would name it if it were revoked.
+	CoveredBy [][]*List
+	// Err says why the chain is not covered. It wraps each cause that applies to the first such certificate.
+	Err error
+}
+
+// Check judges a chain, as [FindRevocation] takes it, at the given time.
+func Check(chain []*x509.Certificate, lists []*List, now time.Time) Status {
+	if len(chain) < 2 {
+		return Status{Err: fmt.Errorf("%w: the chain has no issuer", ErrNoList)}
+	}
+	if r := FindRevocation(chain, lists); r != nil {
+		return Status{Revoked: r}
+	}
+	var by [][]*List
+	for i, cert := range chain[:len(chain)-1] {
+		covering, err := Cover(cert, chain[i+1], lists, now)
+		if err != nil {
+			return Status{Err: fmt.Errorf("certificate %d of the chain (%q): %w", i+1, cert.Subject, err)}
+		}
+		by = append(by, covering)
+	}
+	return Status{CoveredBy: by}
 }

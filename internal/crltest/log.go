@@ -152,13 +152,3 @@ func Refused(tb testing.TB, err error, code refusal.Code, text string) {
 		tb.Fatalf("got %v (%q), want a refusal %q that says %q", err, refusal.CodeOf(err), code, text)
 	}
 }
-
-// Eventually waits for what happens in the background.
-func Eventually(tb testing.TB, what string, happened func() bool) {
-	tb.Helper()
-	for end := time.Now().Add(time.Minute); !happened(); time.Sleep(10 * time.Millisecond) {
-		if time.Now().After(end) {
-			tb.Fatalf("gave up waiting until %s", what)
-		}
-	}
-}

@@ -13,6 +13,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/crltest"
 	"github.com/ctstaple/ctstaple/internal/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/tlstest"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -42,7 +43,7 @@ func TestPollingResumesAfterRestart(t *testing.T) {
 	s.log.Admit(cert)
 	s.Publish("ca.crl", s.ca.CRL(cert))
 	s.log.Restart()
-	crltest.Eventually(t, "it is revoked", func() bool { return s.log.Status(cert) == proof.Revoked })
+	tlstest.Eventually(t, "it is revoked", func() bool { return s.log.Status(cert) == proof.Revoked })
 }
 
 func TestRevokedIntermediateTakesItsCertificates(t *testing.T) {

@@ -27,6 +27,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/refusal"
 	"github.com/ctstaple/ctstaple/internal/replay"
 	"github.com/ctstaple/ctstaple/internal/store"
+	"github.com/ctstaple/ctstaple/internal/tlstest"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -188,7 +189,7 @@ func TestReplicasShareLists(t *testing.T) {
 
 	// As if b had admitted it before it heard of the list.
 	crltest.Must(b.log.Submit(t.Context(), raced.Chain))
-	crltest.Eventually(t, "b has swept", func() bool { return b.log.Status(raced.ID()) == proof.Revoked })
+	tlstest.Eventually(t, "b has swept", func() bool { return b.log.Status(raced.ID()) == proof.Revoked })
 	crltest.Refused(t, b.Admit(t.Context(), unseen.Chain), refusal.Revoked, "by the CRL")
 	crltest.Refused(t, b.Admit(t.Context(), left.Chain), refusal.Revoked, "by an earlier CRL")
 	crltest.Refused(t, c.push(b, first), refusal.BadCRL, "older than")

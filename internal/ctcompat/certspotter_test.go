@@ -13,6 +13,7 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/crltest"
 	"github.com/ctstaple/ctstaple/internal/testenv"
+	"github.com/ctstaple/ctstaple/internal/tlstest"
 )
 
 // start runs a program until the test ends, and returns a reader of all that it has printed.
@@ -54,7 +55,7 @@ func TestCertspotterReportsAWatchedName(t *testing.T) {
 	output := start(t, cmd)
 
 	// It records a head as verified once the entries it has read hash to that head's root.
-	crltest.Eventually(t, "certspotter has verified the log", func() bool {
+	tlstest.Eventually(t, "certspotter has verified the log", func() bool {
 		for _, file := range crltest.Must(filepath.Glob(filepath.Join(dir, "state", "logs", "*", "state.json"))) {
 			if strings.Contains(string(crltest.Must(os.ReadFile(file))), fmt.Sprintf(`"tree_size":%d`, unfolded+2)) {
 				return true

@@ -22,6 +22,7 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/crltest"
 	"github.com/ctstaple/ctstaple/internal/testenv"
+	"github.com/ctstaple/ctstaple/internal/tlstest"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/stapler"
 	"github.com/ctstaple/ctstaple/verifier"
@@ -102,7 +103,7 @@ func (w *workshop) serveLog(name, flags string) *proof.Log {
 	addr := testenv.FreeAddr(w.t)
 	w.run(0, w.ctstaple, fmt.Sprintf("log init --dir %s --url http://%s --roots ca.pem --valid-for 4s", name, addr))
 	output := start(w.t, w.command(w.ctstaple, fmt.Sprintf("log serve --dir %s --listen %s %s", name, addr, flags)))
-	crltest.Eventually(w.t, "the log serves", func() bool { return strings.Contains(output(), "serving") })
+	tlstest.Eventually(w.t, "the log serves", func() bool { return strings.Contains(output(), "serving") })
 	return crltest.Must(proof.LoadLog(w.path(name + "/log.json")))
 }
 
@@ -138,11 +139,11 @@ func TestOpenSSLRevocationShutsTheSiteOut(t *testing.T) {
 		}
 		return resp.Body.Close()
 	}
-	crltest.Eventually(t, "both sites are accepted", func() bool { return visit(doomed) == nil && visit(sound) == nil })
+	tlstest.Eventually(t, "both sites are accepted", func() bool { return visit(doomed) == nil && visit(sound) == nil })
 	w.run(0, w.ctstaple, "status --log log/log.json doomed.pem", "covered (the log's word, not proved)", "/ca.crl, checked")
 
 	w.publish("doomed")
-	crltest.Eventually(t, "only the revoked site is refused", func() bool {
+	tlstest.Eventually(t, "only the revoked site is refused", func() bool {
 		err := visit(doomed)
 		return (errors.Is(err, verifier.ErrNoStaple) || errors.Is(err, verifier.ErrTooOld)) && visit(sound) == nil
 	})
@@ -161,7 +162,7 @@ func TestCommandsPushACRLAndFollowAPeer(t *testing.T) {
 	w.run(0, w.openssl, "ca -config ca.cnf -gencrl -out old.crl -crl_lastupdate "+time.Now().UTC().Add(-time.Hour).Format("20060102150405Z"))
 	w.publish("site")
 	w.run(0, w.ctstaple, "revoke --log first/log.json --crl public/ca.crl", "1 of its current certificates")
-	crltest.Eventually(t, "the peer has followed", func() bool {
+	tlstest.Eventually(t, "the peer has followed", func() bool {
 		out, _ := w.command(w.ctstaple, "status --log second/log.json site.pem").Output() // it exits with 1
 		return strings.Contains(string(out), "is revoked")
 	})

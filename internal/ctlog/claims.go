@@ -79,7 +79,7 @@ func (l *Log) settleClaims(ctx context.Context) error {
 func (l *Log) confirmLoss(ctx context.Context, stored *proof.SignedHead, c claim) error {
 	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
 	defer cancel()
-	batch := store.Batch{Objects: map[string][]byte{claimKey(c.head): c.head.Bytes(), store.DisputeKey: c.head.Bytes()}}
+	batch := store.Batch{Objects: map[string][]byte{claimKey(c.head): c.head.Bytes()}}
 	if stored != nil {
 		batch.Previous, batch.Head, batch.Start = stored.Bytes(), stored.Bytes(), stored.Size
 	}

@@ -20,6 +20,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/node"
 	"github.com/ctstaple/ctstaple/internal/refusal"
 	"github.com/ctstaple/ctstaple/internal/store"
+	"github.com/ctstaple/ctstaple/internal/tlstest"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -43,7 +44,7 @@ func newPair(t *testing.T) *pair {
 func (p *pair) await(certs ...*crltest.Cert) {
 	p.t.Helper()
 	for _, c := range certs {
-		crltest.Eventually(p.t, c.Chain[0].Subject.CommonName+" is revoked", func() bool { return p.log.Status(c) == proof.Revoked })
+		tlstest.Eventually(p.t, c.Chain[0].Subject.CommonName+" is revoked", func() bool { return p.log.Status(c) == proof.Revoked })
 	}
 }
 
@@ -237,7 +238,7 @@ func TestFalseAnswerCannotSkipTheFuture(t *testing.T) {
 		return r.URL.Path == api.PathRevocations && !told.Swap(true) && json.NewEncoder(w).Encode(api.Revocations{Next: 1 << 40}) == nil
 	})
 	p.peer.Admit(p.ca.Issue("a.test"))
-	crltest.Eventually(t, "the log has asked", told.Load)
+	tlstest.Eventually(t, "the log has asked", told.Load)
 	p.catchUp()
 }
 
@@ -247,7 +248,7 @@ func TestLogsMayFollowEachOther(t *testing.T) {
 	p.peer.Restart()
 	cert := p.ca.Issue("a.test")
 	p.log.Revoke(cert, proof.KeyCompromise)
-	crltest.Eventually(t, "the peer has followed", func() bool { return p.peer.Node().Log.Stats().Size == 2 })
+	tlstest.Eventually(t, "the peer has followed", func() bool { return p.peer.Node().Log.Stats().Size == 2 })
 	p.catchUp()
 	if size := p.log.Node().Log.Stats().Size; size != 3 {
 		t.Errorf("want a revocation, a key block and the marker, got %d entries", size)

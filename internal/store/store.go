@@ -26,9 +26,6 @@ func CheckVersion(stored string) error {
 // lack. No replica signs until the history contains them all.
 const ClaimPrefix = "claim/"
 
-// DisputeKey holds a copy of the claim that last halted the log, for those who check the store.
-const DisputeKey = "disputed-head"
-
 // While a log is copied between stores, the stored head is replaced by one of these marks
 // followed by the head, so that no log runs on half a copy, or on both stores.
 const (

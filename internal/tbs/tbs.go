@@ -36,13 +36,13 @@ var errMalformed = errors.New("malformed TBSCertificate")
 
 // fields is a TBSCertificate cut at its top level (RFC 5280, section 4.1).
 type fields struct {
-	lead       []byte // everything before the extensions
-	serial     cryptobyte.String
-	algorithm  cryptobyte.String
-	validity   cryptobyte.String
-	subject    cryptobyte.String
-	spki       cryptobyte.String
-	list       cryptobyte.String // of extensions, each well-formed
+	lead      []byte // everything before the extensions
+	serial    cryptobyte.String
+	algorithm cryptobyte.String
+	validity  cryptobyte.String
+	subject   cryptobyte.String
+	spki      cryptobyte.String
+	list      cryptobyte.String // of extensions, each well-formed
 }
 
 type extension struct{ raw, oid, value cryptobyte.String }
