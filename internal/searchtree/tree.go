@@ -30,6 +30,9 @@ func (t *Tree) Set(key []byte, value Value) (KeyRef, error) {
 	if len(key) == 0 || len(key) > maxKey {
 		return 0, fmt.Errorf("search key of %d bytes", len(key))
 	}
+	if uint64(max(t.leaves.Len(), t.nodes.Len()+8*maxKey)) >= uint64(leafFlag) {
+		return 0, errors.New("the search tree is full")
+	}
 	if t.root == 0 {
 		k := t.storeKey(key)
 		t.root = t.newLeaf(k, value)
