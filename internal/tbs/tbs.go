@@ -89,7 +89,10 @@ func (e *extension) read(list *cryptobyte.String) bool {
 // extensions yields them without allocating.
 func (f *fields) extensions(yield func(extension) bool) {
 	var e extension
-	for list := f.list; e.read(&list) && yield(e); {
+	for list := f.list; e.read(&list); {
+		if !yield(e) {
+			return
+		}
 	}
 }
 
