@@ -73,7 +73,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 	} else if err != nil {
 		return err
 	}
-	a.logger, a.managers = ctx.Slogger(), &managers{ctx: ctx, tls: tlsApp}
+	a.logger, a.managers = ctx.Slogger(), &managers{ctx: ctx, tls: tlsApp, started: make(chan struct{})}
 	if a.events, err = newEvents(ctx); err != nil {
 		return err
 	}
@@ -114,6 +114,7 @@ func (a *App) staplerConfig() (stapler.Config, error) {
 
 // Start fetches staples ahead of the first handshakes.
 func (a *App) Start() error {
+	close(a.managers.started)
 	go a.events.run()
 	a.prefetch.start()
 	return nil

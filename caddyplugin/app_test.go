@@ -215,7 +215,7 @@ func TestRenewedCertificateIsStapledAhead(t *testing.T) {
 	r.await("site.example stapled")
 	app, err := appOf(caddy.ActiveContext())
 	check(t, err)
-	check(t, app.managers.configFor("site.example").RenewCertSync(t.Context(), "site.example", true))
+	check(t, app.managers.configFor(t.Context(), "site.example").RenewCertSync(t.Context(), "site.example", true))
 	r.await("site.example stapled", "site.example stapled")
 }
 

@@ -1,6 +1,7 @@
 package caddyplugin
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"sync"
@@ -12,14 +13,22 @@ import (
 
 // managers finds the certmagic.Config with which Caddy manages a name.
 type managers struct {
-	ctx caddy.Context
-	tls *caddytls.TLS
+	ctx     caddy.Context
+	tls     *caddytls.TLS
+	started chan struct{}
 
 	mu      sync.Mutex
 	configs map[*caddytls.AutomationPolicy]*certmagic.Config // the default policy's is under nil
 }
 
-func (m *managers) configFor(name string) *certmagic.Config {
+// configFor waits for the start. A revoked certificate may be inherited while Caddy is provisioning,
+// when its modules and events are not safe to use.
+func (m *managers) configFor(ctx context.Context, name string) *certmagic.Config {
+	select {
+	case <-m.started:
+	case <-ctx.Done():
+		return nil
+	}
 	var policy *caddytls.AutomationPolicy
 	policies := m.tls.Automation.Policies
 	if i := slices.IndexFunc(policies, func(p *caddytls.AutomationPolicy) bool { return governs(p, name) }); i >= 0 {

@@ -93,7 +93,7 @@ func (p *prefetch) addCached(names []string) {
 }
 
 func (p *prefetch) addStored(ctx context.Context, name, key string) {
-	magic := p.managers.configFor(name)
+	magic := p.managers.configFor(ctx, name)
 	if magic == nil {
 		return
 	}

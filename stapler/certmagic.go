@@ -81,9 +81,9 @@ func storedChain(ctx context.Context, magic *certmagic.Config, name string) (new
 	return newest, nil
 }
 
-func (s *Stapler) managerFor(name string) *certmagic.Config {
+func (s *Stapler) managerFor(ctx context.Context, name string) *certmagic.Config {
 	if s.cfg.ManagerFor != nil {
-		return s.cfg.ManagerFor(name)
+		return s.cfg.ManagerFor(ctx, name)
 	}
 	return s.magic.Load()
 }

@@ -88,7 +88,7 @@ func (s *Stapler) findSuccessor(ctx context.Context, c *cert) (*tls.Certificate,
 	ctx, cancel := context.WithTimeout(ctx, replaceTimeout)
 	defer cancel()
 	name := c.names()[0] // certmagic's certificates have one
-	magic := s.managerFor(name)
+	magic := s.managerFor(ctx, name)
 	if magic == nil {
 		return nil, errUnmanaged
 	}

@@ -72,8 +72,9 @@ type Config struct {
 	Storage certmagic.Storage
 
 	// ManagerFor returns the certmagic.Config that manages a name, or nil, so that a revoked
-	// certificate can be replaced. [Stapler.Manage] covers programs that have just one.
-	ManagerFor func(name string) *certmagic.Config
+	// certificate can be replaced. It may wait, until ctx is done. [Stapler.Manage] covers programs
+	// that have just one.
+	ManagerFor func(ctx context.Context, name string) *certmagic.Config
 
 	// OnEvent, if set, is told of each change. It is called from several goroutines, and must not
 	// block or call Close.
