@@ -162,9 +162,11 @@ func (src *source) submit(ctx context.Context, c *cert) error {
 	}
 	c.mu.Lock()
 	sl := &c.slots[src.index]
-	news := err != nil && sl.refusal == nil
-	if sl.refusal = err; err == nil {
-		sl.sct = receipt.SCT
+	news := err != nil && sl.refusal == nil && !c.revoked
+	if err == nil {
+		sl.sct, sl.refusal = receipt.SCT, nil
+	} else if !c.revoked { // which another fetch may have proved meanwhile
+		sl.refusal = err
 	}
 	c.mu.Unlock()
 
