@@ -11,6 +11,8 @@ import (
 	"io"
 	"maps"
 	"net/http"
+	"regexp"
+	"runtime"
 	"slices"
 	"sync/atomic"
 	"syscall"
@@ -286,6 +288,16 @@ func TestDamagedFilesNeverMakeAShorterLog(t *testing.T) {
 	if refused < 16 {
 		t.Errorf("only %d starts were refused; the files are %v", refused, names)
 	}
+	// Pebble would retry a compaction of a damaged file for ever.
+	busy := regexp.MustCompile(`\[runn(ing|able)\]:\n(.+\n)*.*cockroachdb/pebble`)
+	eventually(t, "the broken stores to fall idle", 30*time.Second, func() bool {
+		for range 20 {
+			if stacks := make([]byte, 1<<20); busy.Match(stacks[:runtime.Stack(stacks, true)]) {
+				return false
+			}
+		}
+		return true
+	})
 }
 
 func TestCancelledRequestsHaltNothing(t *testing.T) {

@@ -50,7 +50,7 @@ func Open(fs vfs.FS, dir string, logger *slog.Logger) (*Store, error) {
 		return pebble.Open(dir, &pebble.Options{
 			FS:                 g,
 			Logger:             g,
-			EventListener:      &pebble.EventListener{DataCorruption: func(info pebble.DataCorruptionInfo) { g.trip(fmt.Errorf("%s: %w", info.Path, info.Details)) }},
+			EventListener:      &pebble.EventListener{DataCorruption: g.damaged, BackgroundError: g.failed},
 			FormatMajorVersion: pebble.FormatTableFormatV6, // checksums table footers, and marks what a journal had synced
 			MemTableSize:       16 << 20,
 			Levels:             [7]pebble.LevelOptions{{BlockSize: 32 << 10}}, // all follow the first; a start reads every entry

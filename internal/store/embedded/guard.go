@@ -9,6 +9,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/ctstaple/ctstaple/internal/store"
@@ -160,6 +161,19 @@ func (g *guard) Errorf(format string, args ...any) { g.logger.Error(fmt.Sprintf(
 func (g *guard) Fatalf(format string, args ...any) {
 	g.trip(fmt.Errorf(format, args...))
 	select {}
+}
+
+// damaged and failed park their callers once the store is broken. Pebble would otherwise retry a
+// compaction that fails before it writes, for ever and on every core.
+func (g *guard) damaged(info pebble.DataCorruptionInfo) {
+	g.trip(fmt.Errorf("%s: %w", info.Path, info.Details))
+	select {}
+}
+
+func (g *guard) failed(err error) {
+	if g.Errorf("background error: %v", err); g.broken() != nil {
+		select {}
+	}
 }
 
 // watch runs f, and gives up on it if the guard trips.
