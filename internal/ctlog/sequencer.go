@@ -14,6 +14,7 @@ import (
 
 const (
 	maxQueue     = 8192    // as many as the server admits, so that it refuses before it has checked a chain
+	maxClaims    = 4096    // presented heads waiting to be settled
 	maxGroup     = 512     // writes under one head
 	maxGroupCost = 8 << 20 // see txn.cost
 	storeTimeout = 5 * time.Second
@@ -107,7 +108,7 @@ func (l *Log) sequence(ctx context.Context) {
 func (l *Log) round(ctx context.Context, ops []*op) (later []*op) {
 	l.busy.Store(new(time.Now()))
 	for _, o := range ops {
-		if o.claim != nil && !slices.Contains(l.claims, *o.claim) && len(l.claims) < maxQueue {
+		if o.claim != nil && !slices.Contains(l.claims, *o.claim) && len(l.claims) < maxClaims {
 			l.claims = append(l.claims, *o.claim)
 		}
 	}
