@@ -69,9 +69,13 @@ func (s *Stapler) forgetUnserved() {
 	})
 }
 
+// serving reports whether Config.Serving says that the server still has c.
+func (s *Stapler) serving(c *cert) bool {
+	return s.cfg.Serving != nil && c.unusable == nil && s.cfg.Serving(c.leaf())
+}
+
 func (s *Stapler) unserved(c *cert, retired bool, now time.Time) bool {
-	asked := s.cfg.Serving != nil && c.unusable == nil
-	serving := asked && s.cfg.Serving(c.leaf())
+	serving := s.serving(c)
 	used := c.used.Swap(false)
 
 	c.mu.Lock()
@@ -86,7 +90,7 @@ func (s *Stapler) unserved(c *cert, retired bool, now time.Time) bool {
 		return true
 	case c.successor.Load() != nil && !now.After(c.leaf().NotAfter):
 		return false // certmagic may still pick it, and then it must not be served
-	case retired || asked:
+	case retired || s.cfg.Serving != nil:
 		return idle > forgetRetiredAfter
 	}
 	return idle > forgetIdleAfter
@@ -113,7 +117,7 @@ func (s *Stapler) Inherit(old *Stapler) {
 		c := s.newCert(was.identity)
 		c.inherit(was, from)
 		// The new configuration may be about to drop it, before any round of upkeep has seen it served.
-		c.wasServing = c.wasServing || s.cfg.Serving != nil && c.unusable == nil && s.cfg.Serving(c.leaf())
+		c.wasServing = c.wasServing || s.serving(c)
 		if sameEncoding {
 			c.bundle.Store(was.bundle.Load())
 		}
