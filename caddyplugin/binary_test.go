@@ -9,9 +9,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ctstaple/ctstaple/internal/acmetest"
-	"github.com/ctstaple/ctstaple/internal/testenv"
-	"github.com/ctstaple/ctstaple/internal/tlstest"
+	"github.com/ctstaple/ctstaple/internal/test/acmetest"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
+	"github.com/ctstaple/ctstaple/internal/test/tlstest"
 )
 
 // TestRealBinaryWithPebble runs the example's Caddyfile, with the options that keep it on loopback.

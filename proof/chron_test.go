@@ -5,7 +5,7 @@ import (
 	"encoding/json"
 	"testing"
 
-	"github.com/ctstaple/ctstaple/internal/corpus"
+	"github.com/ctstaple/ctstaple/internal/test/corpus"
 )
 
 type vector struct {

@@ -12,7 +12,7 @@ import (
 
 // Checking a staple by hand, as package verifier does in a handshake.
 func Example() {
-	const dir = "../internal/scheme/testdata/v1/"
+	const dir = "../internal/test/scheme/testdata/v1/"
 	ctLog, err := proof.LoadLog(dir + "log/log.json")
 	if err != nil {
 		log.Fatal(err)

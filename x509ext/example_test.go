@@ -10,7 +10,7 @@ import (
 
 // Reading the staples out of the last certificate of a chain. Nothing is verified yet.
 func ExampleFromCertificate() {
-	der, err := os.ReadFile("../internal/scheme/testdata/v1/carrier.der")
+	der, err := os.ReadFile("../internal/test/scheme/testdata/v1/carrier.der")
 	if err != nil {
 		log.Fatal(err)
 	}

@@ -7,9 +7,9 @@ import (
 	"net/http"
 	"testing"
 
-	"github.com/ctstaple/ctstaple/internal/acmetest"
-	"github.com/ctstaple/ctstaple/internal/testenv"
-	"github.com/ctstaple/ctstaple/internal/tlstest"
+	"github.com/ctstaple/ctstaple/internal/test/acmetest"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
+	"github.com/ctstaple/ctstaple/internal/test/tlstest"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/verifier"

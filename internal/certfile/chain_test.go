@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/corpus"
+	"github.com/ctstaple/ctstaple/internal/test/corpus"
 )
 
 type party struct {

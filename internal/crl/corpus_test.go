@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/corpus"
+	"github.com/ctstaple/ctstaple/internal/test/corpus"
 )
 
 // errUnparsable stands for a leaf that crypto/x509 refuses, and that so never reaches this package.

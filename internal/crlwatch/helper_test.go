@@ -8,9 +8,9 @@ import (
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/api"
-	"github.com/ctstaple/ctstaple/internal/crltest"
 	"github.com/ctstaple/ctstaple/internal/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/node"
+	"github.com/ctstaple/ctstaple/internal/test/crltest"
 )
 
 const interval = 15 * time.Minute

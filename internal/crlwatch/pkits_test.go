@@ -8,11 +8,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/corpus"
-	"github.com/ctstaple/ctstaple/internal/crltest"
 	"github.com/ctstaple/ctstaple/internal/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/node"
 	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/test/corpus"
+	"github.com/ctstaple/ctstaple/internal/test/crltest"
 )
 
 type pkitsCase struct {

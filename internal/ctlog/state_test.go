@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
-	"github.com/ctstaple/ctstaple/internal/corpus"
+	"github.com/ctstaple/ctstaple/internal/test/corpus"
 )
 
 func TestChronRootVectors(t *testing.T) {

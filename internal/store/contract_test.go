@@ -18,8 +18,8 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/internal/store/embedded"
-	"github.com/ctstaple/ctstaple/internal/store/pgtest"
 	"github.com/ctstaple/ctstaple/internal/store/postgres"
+	"github.com/ctstaple/ctstaple/internal/test/pgtest"
 )
 
 // An opener opens the same place each time.

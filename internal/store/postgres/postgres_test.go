@@ -14,8 +14,8 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/ctstaple/ctstaple/internal/store"
-	"github.com/ctstaple/ctstaple/internal/store/pgtest"
-	"github.com/ctstaple/ctstaple/internal/testenv"
+	"github.com/ctstaple/ctstaple/internal/test/pgtest"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
 )
 
 func open(t *testing.T, url string) (*Store, error) {

@@ -22,7 +22,7 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/certfile"
 	"github.com/ctstaple/ctstaple/internal/cli"
-	"github.com/ctstaple/ctstaple/internal/testenv"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/verifier"

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/testenv"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
 )
 
 // TestSmallRunFillsThePage keeps the command working. It judges no figure.
@@ -15,7 +15,7 @@ func TestSmallRunFillsThePage(t *testing.T) {
 	testenv.NeedFull(t)
 	docs := t.TempDir()
 	page := filepath.Join(docs, "performance.md")
-	check(os.WriteFile(page, must(os.ReadFile("../../docs/performance.md")), 0o600))
+	check(os.WriteFile(page, must(os.ReadFile("../../../docs/performance.md")), 0o600))
 	run(t.Context(), options{small: 100, medium: 200, large: 9000, window: time.Second, docs: docs})
 	for file, want := range map[string]string{page: "| 100 certificates | 200 certificates | 9,000 certificates |", docs + "/proof-size.svg": "Currency: 48"} {
 		if !strings.Contains(string(must(os.ReadFile(file))), want) {

@@ -14,9 +14,9 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/api"
 	"github.com/ctstaple/ctstaple/internal/certfile"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
+	"github.com/ctstaple/ctstaple/internal/test/tlstest"
 	"github.com/ctstaple/ctstaple/internal/testca"
-	"github.com/ctstaple/ctstaple/internal/testenv"
-	"github.com/ctstaple/ctstaple/internal/tlstest"
 )
 
 func TestKills(t *testing.T) {
@@ -109,7 +109,7 @@ func TestServeAndReloadTLS(t *testing.T) {
 }
 
 func TestSystemdUnitStartsALog(t *testing.T) {
-	unit, err := os.ReadFile("../../examples/systemd/ctstaple-log.service")
+	unit, err := os.ReadFile("../../../examples/systemd/ctstaple-log.service")
 	check(t, err)
 	_, flags, found := strings.Cut(string(unit), "\nExecStart=/usr/local/bin/ctstaple log serve ")
 	if flags, _, _ = strings.Cut(flags, "\n"); !found {

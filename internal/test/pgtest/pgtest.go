@@ -19,7 +19,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/ctstaple/ctstaple/internal/testenv"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
 )
 
 // A Cluster is a server with its own folder and loopback port. It is gone when the test ends.

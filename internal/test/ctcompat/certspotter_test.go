@@ -11,9 +11,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ctstaple/ctstaple/internal/crltest"
-	"github.com/ctstaple/ctstaple/internal/testenv"
-	"github.com/ctstaple/ctstaple/internal/tlstest"
+	"github.com/ctstaple/ctstaple/internal/test/crltest"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
+	"github.com/ctstaple/ctstaple/internal/test/tlstest"
 )
 
 // start runs a program until the test ends, and returns a reader of all that it has printed.

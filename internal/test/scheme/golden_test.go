@@ -23,7 +23,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/logdir"
 	"github.com/ctstaple/ctstaple/internal/node"
 	"github.com/ctstaple/ctstaple/internal/replay"
-	"github.com/ctstaple/ctstaple/internal/store/pgtest"
+	"github.com/ctstaple/ctstaple/internal/test/pgtest"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/stapler"

@@ -20,9 +20,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/crltest"
-	"github.com/ctstaple/ctstaple/internal/testenv"
-	"github.com/ctstaple/ctstaple/internal/tlstest"
+	"github.com/ctstaple/ctstaple/internal/test/crltest"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
+	"github.com/ctstaple/ctstaple/internal/test/tlstest"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/stapler"
 	"github.com/ctstaple/ctstaple/verifier"

@@ -118,7 +118,7 @@ func (r *report) proofTable() (head []string, rows [][]string) {
 }
 
 func (r *report) updateDocs(dir string) {
-	const begin, end = "<!-- written by internal/bench -->\n", "<!-- end -->"
+	const begin, end = "<!-- written by internal/test/bench -->\n", "<!-- end -->"
 	path := filepath.Join(dir, "performance.md")
 	before, rest, _ := strings.Cut(string(must(os.ReadFile(path))), begin)
 	_, after, ok := strings.Cut(rest, end)

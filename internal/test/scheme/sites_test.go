@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/certfile"
-	"github.com/ctstaple/ctstaple/internal/corpus"
+	"github.com/ctstaple/ctstaple/internal/test/corpus"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/stapler"
