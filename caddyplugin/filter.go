@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/ctstaple/ctstaple/internal/names"
-	"github.com/ctstaple/ctstaple/internal/tbs"
+	"github.com/ctstaple/ctstaple/internal/scheme/names"
+	"github.com/ctstaple/ctstaple/internal/scheme/tbs"
 )
 
 // A filter picks the certificates whose names may be published.

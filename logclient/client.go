@@ -12,9 +12,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/api"
-	"github.com/ctstaple/ctstaple/internal/chain"
-	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

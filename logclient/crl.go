@@ -7,8 +7,8 @@ import (
 	"errors"
 	"io"
 
-	"github.com/ctstaple/ctstaple/internal/crl"
-	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
 
 // PushCRL streams a certificate revocation list, in DER or PEM, to the log. It returns how many

@@ -5,8 +5,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/api"
-	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
 
 // An Error is a refusal: the log's answer, or the one that it would give for a chain that the

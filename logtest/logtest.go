@@ -18,8 +18,8 @@ import (
 	"github.com/ctstaple/ctstaple/internal/ctlog"
 	"github.com/ctstaple/ctstaple/internal/logdir"
 	"github.com/ctstaple/ctstaple/internal/node"
-	"github.com/ctstaple/ctstaple/internal/refusal"
-	"github.com/ctstaple/ctstaple/internal/testca"
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
 )

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/ctstaple/ctstaple/internal/accumulator"
+	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
 )
 
 // A Currency is a proof that a certificate is current: its membership witness.

@@ -6,7 +6,7 @@ import (
 	"encoding/hex"
 	"fmt"
 
-	"github.com/ctstaple/ctstaple/internal/tbs"
+	"github.com/ctstaple/ctstaple/internal/scheme/tbs"
 )
 
 // A CertID names a certificate by what its issuer signed. It is the same for a precertificate

@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 
-	"github.com/ctstaple/ctstaple/internal/accumulator"
-	"github.com/ctstaple/ctstaple/internal/signed"
+	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
+	"github.com/ctstaple/ctstaple/internal/scheme/signed"
 )
 
 // SignedHeadSize is the length of an encoded [SignedHead].

@@ -17,9 +17,9 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"github.com/ctstaple/ctstaple/internal/accumulator"
-	"github.com/ctstaple/ctstaple/internal/signed"
-	"github.com/ctstaple/ctstaple/internal/testca"
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
+	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
+	"github.com/ctstaple/ctstaple/internal/scheme/signed"
 )
 
 func must[T any](v T, err error) T {

@@ -6,7 +6,7 @@ import (
 
 	"golang.org/x/crypto/cryptobyte"
 
-	"github.com/ctstaple/ctstaple/internal/signed"
+	"github.com/ctstaple/ctstaple/internal/scheme/signed"
 )
 
 // A RevocationList is every certificate that a log revoked within one head validity before

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/ctstaple/ctstaple/internal/names"
-	"github.com/ctstaple/ctstaple/internal/searchtree"
-	"github.com/ctstaple/ctstaple/internal/tbs"
+	"github.com/ctstaple/ctstaple/internal/scheme/names"
+	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
+	"github.com/ctstaple/ctstaple/internal/scheme/tbs"
 )
 
 // A Presence is a proof that a certificate is in the search tree under its first name.

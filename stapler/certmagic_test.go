@@ -18,9 +18,9 @@ import (
 	"github.com/caddyserver/certmagic"
 	"go.uber.org/zap"
 
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
 	"github.com/ctstaple/ctstaple/internal/test/acmetest"
 	"github.com/ctstaple/ctstaple/internal/test/tlstest"
-	"github.com/ctstaple/ctstaple/internal/testca"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/stapler"
 	"github.com/ctstaple/ctstaple/verifier"

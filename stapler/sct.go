@@ -3,7 +3,7 @@ package stapler
 import (
 	"crypto/x509"
 
-	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

@@ -16,8 +16,8 @@ import (
 
 	"github.com/caddyserver/certmagic"
 
-	"github.com/ctstaple/ctstaple/internal/api"
-	"github.com/ctstaple/ctstaple/internal/testca"
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/stapler"
 	"github.com/ctstaple/ctstaple/verifier"

@@ -14,9 +14,9 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/ctstaple/ctstaple/internal/certfile"
+	"github.com/ctstaple/ctstaple/internal/pki/certfile"
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
 	"github.com/ctstaple/ctstaple/internal/test/testenv"
-	"github.com/ctstaple/ctstaple/internal/testca"
 )
 
 func TestMain(m *testing.M) { testscript.Main(m, map[string]func(){"ctstaple": main}) }

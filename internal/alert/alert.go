@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/certtext"
+	"github.com/ctstaple/ctstaple/internal/pki/certtext"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

@@ -15,7 +15,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/certtext"
+	"github.com/ctstaple/ctstaple/internal/pki/certtext"
 )
 
 const (

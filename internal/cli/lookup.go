@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ctstaple/ctstaple/internal/certtext"
-	"github.com/ctstaple/ctstaple/internal/names"
+	"github.com/ctstaple/ctstaple/internal/pki/certtext"
+	"github.com/ctstaple/ctstaple/internal/scheme/names"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
 )

@@ -16,9 +16,9 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/ctstaple/ctstaple/internal/alert"
-	"github.com/ctstaple/ctstaple/internal/entry"
 	"github.com/ctstaple/ctstaple/internal/monitor"
-	"github.com/ctstaple/ctstaple/internal/names"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
+	"github.com/ctstaple/ctstaple/internal/scheme/names"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

@@ -9,9 +9,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/chain"
-	"github.com/ctstaple/ctstaple/internal/crl"
 	"github.com/ctstaple/ctstaple/internal/ctlog"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/pki/crl"
 )
 
 // A family is the chain that some of the log's certificates share, with a stand-in for them in

@@ -9,9 +9,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/crl"
-	"github.com/ctstaple/ctstaple/internal/entry"
-	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
 
 // A held is the latest list of one series from one place. Places are kept apart because shards

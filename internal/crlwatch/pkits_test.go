@@ -10,7 +10,7 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/node"
-	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/internal/test/corpus"
 	"github.com/ctstaple/ctstaple/internal/test/crltest"
 )

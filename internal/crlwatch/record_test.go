@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/crl"
-	"github.com/ctstaple/ctstaple/internal/testca"
+	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
 )
 
 func FuzzParseRecord(f *testing.F) {

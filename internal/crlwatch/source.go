@@ -8,9 +8,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/crl"
 	"github.com/ctstaple/ctstaple/internal/crlfetch"
-	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
 
 // firstRetry is the pause after one failed fetch. It doubles, up to the interval.

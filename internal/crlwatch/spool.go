@@ -9,9 +9,9 @@ import (
 	"io"
 	"os"
 
-	"github.com/ctstaple/ctstaple/internal/crl"
-	"github.com/ctstaple/ctstaple/internal/entry"
-	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
 
 // smallList is the most of a list's DER that is kept in memory.

@@ -11,12 +11,12 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/ctstaple/ctstaple/internal/accumulator"
-	"github.com/ctstaple/ctstaple/internal/chain"
-	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
+	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/internal/store/embedded"
-	"github.com/ctstaple/ctstaple/internal/testca"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

@@ -5,7 +5,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

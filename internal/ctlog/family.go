@@ -4,7 +4,7 @@ import (
 	"crypto/sha256"
 	"iter"
 
-	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

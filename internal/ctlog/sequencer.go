@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/refusal"
-	"github.com/ctstaple/ctstaple/internal/signed"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
+	"github.com/ctstaple/ctstaple/internal/scheme/signed"
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/proof"
 )

@@ -6,10 +6,10 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
-	"github.com/ctstaple/ctstaple/internal/accumulator"
-	"github.com/ctstaple/ctstaple/internal/entry"
-	"github.com/ctstaple/ctstaple/internal/searchtree"
-	"github.com/ctstaple/ctstaple/internal/slab"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
+	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
+	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
+	"github.com/ctstaple/ctstaple/internal/scheme/slab"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

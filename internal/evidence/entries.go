@@ -8,11 +8,11 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/ctstaple/ctstaple/internal/accumulator"
-	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/replay"
-	"github.com/ctstaple/ctstaple/internal/searchtree"
-	"github.com/ctstaple/ctstaple/internal/tbs"
+	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
+	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
+	"github.com/ctstaple/ctstaple/internal/scheme/tbs"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

@@ -5,9 +5,9 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/replay"
-	"github.com/ctstaple/ctstaple/internal/signed"
+	"github.com/ctstaple/ctstaple/internal/scheme/signed"
 )
 
 func (x *exhibit) conflictingHeads() (string, error) {

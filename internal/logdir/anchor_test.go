@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/accumulator"
-	"github.com/ctstaple/ctstaple/internal/signed"
-	"github.com/ctstaple/ctstaple/internal/testca"
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
+	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
+	"github.com/ctstaple/ctstaple/internal/scheme/signed"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

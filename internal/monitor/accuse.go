@@ -9,11 +9,11 @@ import (
 	"strings"
 
 	"github.com/ctstaple/ctstaple/internal/alert"
-	"github.com/ctstaple/ctstaple/internal/certtext"
-	"github.com/ctstaple/ctstaple/internal/crl"
 	"github.com/ctstaple/ctstaple/internal/durable"
-	"github.com/ctstaple/ctstaple/internal/entry"
 	"github.com/ctstaple/ctstaple/internal/evidence"
+	"github.com/ctstaple/ctstaple/internal/pki/certtext"
+	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/replay"
 )
 

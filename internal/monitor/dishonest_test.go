@@ -14,10 +14,10 @@ import (
 	"golang.org/x/crypto/cryptobyte"
 
 	"github.com/ctstaple/ctstaple/internal/alert"
-	"github.com/ctstaple/ctstaple/internal/entry"
 	"github.com/ctstaple/ctstaple/internal/evidence"
 	"github.com/ctstaple/ctstaple/internal/monitor"
-	"github.com/ctstaple/ctstaple/internal/searchtree"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
+	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
 	"github.com/ctstaple/ctstaple/internal/test/crltest"
 	"github.com/ctstaple/ctstaple/proof"
 )

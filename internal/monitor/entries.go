@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/api"
 	"github.com/ctstaple/ctstaple/internal/evidence"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/replay"
 )
 

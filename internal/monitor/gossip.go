@@ -10,11 +10,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/api"
-	"github.com/ctstaple/ctstaple/internal/entry"
 	"github.com/ctstaple/ctstaple/internal/evidence"
-	"github.com/ctstaple/ctstaple/internal/searchtree"
-	"github.com/ctstaple/ctstaple/internal/tbs"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
+	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
+	"github.com/ctstaple/ctstaple/internal/scheme/tbs"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

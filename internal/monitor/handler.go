@@ -18,12 +18,12 @@ import (
 	cbasn1 "golang.org/x/crypto/cryptobyte/asn1"
 	"golang.org/x/net/netutil"
 
-	"github.com/ctstaple/ctstaple/internal/api"
-	"github.com/ctstaple/ctstaple/internal/chain"
-	"github.com/ctstaple/ctstaple/internal/entry"
 	"github.com/ctstaple/ctstaple/internal/evidence"
-	"github.com/ctstaple/ctstaple/internal/refusal"
-	"github.com/ctstaple/ctstaple/internal/tbs"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
+	"github.com/ctstaple/ctstaple/internal/scheme/tbs"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/x509ext"
 )

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ctstaple/ctstaple/internal/api"
 	"github.com/ctstaple/ctstaple/internal/evidence"
 	"github.com/ctstaple/ctstaple/internal/monitor"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

@@ -16,11 +16,11 @@ import (
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/alert"
-	"github.com/ctstaple/ctstaple/internal/api"
 	"github.com/ctstaple/ctstaple/internal/evidence"
 	"github.com/ctstaple/ctstaple/internal/monitor"
-	"github.com/ctstaple/ctstaple/internal/names"
 	"github.com/ctstaple/ctstaple/internal/node"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/scheme/names"
 	"github.com/ctstaple/ctstaple/internal/test/crltest"
 	"github.com/ctstaple/ctstaple/proof"
 )

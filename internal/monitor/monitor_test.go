@@ -18,9 +18,9 @@ import (
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/alert"
-	"github.com/ctstaple/ctstaple/internal/api"
-	"github.com/ctstaple/ctstaple/internal/entry"
 	"github.com/ctstaple/ctstaple/internal/monitor"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/test/crltest"
 	"github.com/ctstaple/ctstaple/proof"
 )

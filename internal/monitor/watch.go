@@ -9,12 +9,12 @@ import (
 	"slices"
 
 	"github.com/ctstaple/ctstaple/internal/alert"
-	"github.com/ctstaple/ctstaple/internal/api"
-	"github.com/ctstaple/ctstaple/internal/certtext"
 	"github.com/ctstaple/ctstaple/internal/evidence"
-	"github.com/ctstaple/ctstaple/internal/names"
+	"github.com/ctstaple/ctstaple/internal/pki/certtext"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/replay"
-	"github.com/ctstaple/ctstaple/internal/searchtree"
+	"github.com/ctstaple/ctstaple/internal/scheme/names"
+	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

@@ -7,13 +7,13 @@ import (
 	"io"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/api"
-	"github.com/ctstaple/ctstaple/internal/certtext"
 	"github.com/ctstaple/ctstaple/internal/ctlog"
-	"github.com/ctstaple/ctstaple/internal/entry"
-	"github.com/ctstaple/ctstaple/internal/names"
-	"github.com/ctstaple/ctstaple/internal/refusal"
-	"github.com/ctstaple/ctstaple/internal/searchtree"
+	"github.com/ctstaple/ctstaple/internal/pki/certtext"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
+	"github.com/ctstaple/ctstaple/internal/scheme/names"
+	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

@@ -9,10 +9,10 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/accumulator"
-	"github.com/ctstaple/ctstaple/internal/entry"
-	"github.com/ctstaple/ctstaple/internal/searchtree"
-	"github.com/ctstaple/ctstaple/internal/tbs"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
+	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
+	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
+	"github.com/ctstaple/ctstaple/internal/scheme/tbs"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

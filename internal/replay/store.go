@@ -8,8 +8,8 @@ import (
 	"io"
 	"strings"
 
-	"github.com/ctstaple/ctstaple/internal/chain"
-	"github.com/ctstaple/ctstaple/internal/entry"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/proof"
 )

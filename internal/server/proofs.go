@@ -4,10 +4,10 @@ import (
 	"encoding/base64"
 	"net/http"
 
-	"github.com/ctstaple/ctstaple/internal/api"
-	"github.com/ctstaple/ctstaple/internal/names"
-	"github.com/ctstaple/ctstaple/internal/refusal"
-	"github.com/ctstaple/ctstaple/internal/searchtree"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
+	"github.com/ctstaple/ctstaple/internal/scheme/names"
+	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
 	"github.com/ctstaple/ctstaple/proof"
 )
 

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/ctlog"
-	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
 
 const writeTimeout = 30 * time.Second

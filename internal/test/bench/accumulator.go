@@ -8,7 +8,7 @@ import (
 	bls "github.com/consensys/gnark-crypto/ecc/bls12-381"
 	"github.com/consensys/gnark-crypto/ecc/bls12-381/fr"
 
-	"github.com/ctstaple/ctstaple/internal/accumulator"
+	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
 )
 
 func numberedID(i int) (id [32]byte) {

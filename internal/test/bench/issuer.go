@@ -14,7 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/testca"
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
 )
 
 // An issuer makes P-256 certificates of the size and shape of a public CA's, and serves their CRL.

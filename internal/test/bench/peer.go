@@ -12,8 +12,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/certfile"
-	"github.com/ctstaple/ctstaple/internal/testca"
+	"github.com/ctstaple/ctstaple/internal/pki/certfile"
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
 )
 
 // mostPerSecond sizes the stock of submissions. A faster log only shortens its own window.

@@ -18,8 +18,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/chain"
-	"github.com/ctstaple/ctstaple/internal/testca"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
 )
 
 // Must returns v, and panics on an error.

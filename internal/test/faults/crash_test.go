@@ -12,11 +12,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/api"
-	"github.com/ctstaple/ctstaple/internal/certfile"
+	"github.com/ctstaple/ctstaple/internal/pki/certfile"
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/test/testenv"
 	"github.com/ctstaple/ctstaple/internal/test/tlstest"
-	"github.com/ctstaple/ctstaple/internal/testca"
 )
 
 func TestKills(t *testing.T) {

@@ -20,8 +20,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/certfile"
 	"github.com/ctstaple/ctstaple/internal/cli"
+	"github.com/ctstaple/ctstaple/internal/pki/certfile"
 	"github.com/ctstaple/ctstaple/internal/test/testenv"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"

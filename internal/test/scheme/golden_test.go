@@ -17,11 +17,11 @@ import (
 
 	"github.com/caddyserver/certmagic"
 
-	"github.com/ctstaple/ctstaple/internal/certfile"
-	"github.com/ctstaple/ctstaple/internal/chain"
 	"github.com/ctstaple/ctstaple/internal/ctlog"
 	"github.com/ctstaple/ctstaple/internal/logdir"
 	"github.com/ctstaple/ctstaple/internal/node"
+	"github.com/ctstaple/ctstaple/internal/pki/certfile"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/replay"
 	"github.com/ctstaple/ctstaple/internal/test/pgtest"
 	"github.com/ctstaple/ctstaple/logclient"

@@ -7,7 +7,7 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/ctstaple/ctstaple/internal/chain"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"

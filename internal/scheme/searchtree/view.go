@@ -1,6 +1,6 @@
 package searchtree
 
-import "github.com/ctstaple/ctstaple/internal/slab"
+import "github.com/ctstaple/ctstaple/internal/scheme/slab"
 
 // A ref is the position of a node plus one, or of a leaf with leafFlag set. Zero is no subtree.
 type ref uint32

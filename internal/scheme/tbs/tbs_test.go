@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/names"
-	"github.com/ctstaple/ctstaple/internal/testca"
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
+	"github.com/ctstaple/ctstaple/internal/scheme/names"
 )
 
 func issue(tb testing.TB, edit func(*x509.Certificate), names ...string) *x509.Certificate {

@@ -8,7 +8,7 @@ import (
 	"golang.org/x/crypto/cryptobyte/asn1"
 	"golang.org/x/text/encoding/unicode"
 
-	"github.com/ctstaple/ctstaple/internal/names"
+	"github.com/ctstaple/ctstaple/internal/scheme/names"
 )
 
 // MaxNames bounds the names of one certificate. Public CAs stop at about a thousand.

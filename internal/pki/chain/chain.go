@@ -12,7 +12,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
 
 // Limits on a submitted chain.

@@ -9,7 +9,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
 
 const (

@@ -13,7 +13,7 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/ctstaple/ctstaple/internal/refusal"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/internal/textfile"
 )
 
