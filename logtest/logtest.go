@@ -15,9 +15,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/ctlog"
-	"github.com/ctstaple/ctstaple/internal/logdir"
-	"github.com/ctstaple/ctstaple/internal/node"
+	"github.com/ctstaple/ctstaple/internal/log/ctlog"
+	"github.com/ctstaple/ctstaple/internal/log/logdir"
+	"github.com/ctstaple/ctstaple/internal/log/node"
 	"github.com/ctstaple/ctstaple/internal/pki/testca"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/logclient"

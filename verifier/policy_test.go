@@ -129,7 +129,7 @@ func TestLinksNoServerCode(t *testing.T) {
 		t.Fatalf("go list: %v\n%s", err, deps)
 	}
 	for dep := range strings.Lines(string(deps)) {
-		for _, banned := range []string{"caddy", "certmagic", "pebble", "pgx", "database/sql", "internal/store", "internal/ctlog", "prometheus", "grpc", "quic-go"} {
+		for _, banned := range []string{"caddy", "certmagic", "pebble", "pgx", "database/sql", "internal/store", "internal/log", "prometheus", "grpc", "quic-go"} {
 			if strings.Contains(dep, banned) {
 				t.Errorf("verifier links %s", dep)
 			}

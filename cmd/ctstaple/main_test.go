@@ -27,7 +27,7 @@ func TestScripts(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	evidence, err := filepath.Abs("../../internal/evidence/testdata")
+	evidence, err := filepath.Abs("../../internal/audit/evidence/testdata")
 	if err != nil {
 		t.Fatal(err)
 	}

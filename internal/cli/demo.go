@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ctstaple/ctstaple/internal/demo"
+	"github.com/ctstaple/ctstaple/internal/cli/demo"
 )
 
 type stepResult demo.Step

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ctstaple/ctstaple/internal/evidence"
+	"github.com/ctstaple/ctstaple/internal/audit/evidence"
 	"github.com/ctstaple/ctstaple/internal/pki/certtext"
 	"github.com/ctstaple/ctstaple/internal/textfile"
 	"github.com/ctstaple/ctstaple/proof"

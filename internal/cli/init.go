@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ctstaple/ctstaple/internal/logdir"
+	"github.com/ctstaple/ctstaple/internal/log/logdir"
 )
 
 type initResult struct {

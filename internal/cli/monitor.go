@@ -15,8 +15,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/ctstaple/ctstaple/internal/alert"
-	"github.com/ctstaple/ctstaple/internal/monitor"
+	"github.com/ctstaple/ctstaple/internal/audit/alert"
+	"github.com/ctstaple/ctstaple/internal/audit/monitor"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/scheme/names"
 	"github.com/ctstaple/ctstaple/proof"

@@ -15,8 +15,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ctstaple/ctstaple/internal/node"
-	"github.com/ctstaple/ctstaple/internal/peers"
+	"github.com/ctstaple/ctstaple/internal/log/node"
+	"github.com/ctstaple/ctstaple/internal/log/peers"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/proof"
 )

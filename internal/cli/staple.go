@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ctstaple/ctstaple/internal/staplefile"
+	"github.com/ctstaple/ctstaple/internal/cli/staplefile"
 	"github.com/ctstaple/ctstaple/logclient"
 )
 

@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/ctstaple/ctstaple/internal/logdir"
-	"github.com/ctstaple/ctstaple/internal/node"
-	"github.com/ctstaple/ctstaple/internal/replay"
+	"github.com/ctstaple/ctstaple/internal/audit/replay"
+	"github.com/ctstaple/ctstaple/internal/log/logdir"
+	"github.com/ctstaple/ctstaple/internal/log/node"
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/proof"
 )

@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/logdir"
+	"github.com/ctstaple/ctstaple/internal/log/logdir"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/proof"
 )

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/crypto/ocsp"
 	"golang.org/x/mod/sumdb/tlog"
 
-	"github.com/ctstaple/ctstaple/internal/ctlog"
+	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/testca"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"

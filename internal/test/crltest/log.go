@@ -13,13 +13,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/ctlog"
-	"github.com/ctstaple/ctstaple/internal/logdir"
-	"github.com/ctstaple/ctstaple/internal/node"
+	"github.com/ctstaple/ctstaple/internal/audit/replay"
+	"github.com/ctstaple/ctstaple/internal/log/ctlog"
+	"github.com/ctstaple/ctstaple/internal/log/logdir"
+	"github.com/ctstaple/ctstaple/internal/log/node"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
-	"github.com/ctstaple/ctstaple/internal/replay"
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/proof"
 )

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/node"
+	"github.com/ctstaple/ctstaple/internal/log/node"
 	"github.com/ctstaple/ctstaple/internal/test/crltest"
 	"github.com/ctstaple/ctstaple/proof"
 )

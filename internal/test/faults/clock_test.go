@@ -10,7 +10,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/ctstaple/ctstaple/internal/ctlog"
+	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 )
 
 const year = 365 * 24 * time.Hour

@@ -12,7 +12,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/ctstaple/ctstaple/internal/ctlog"
+	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/proof"
 )

@@ -17,7 +17,7 @@ import (
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/cli"
-	"github.com/ctstaple/ctstaple/internal/logdir"
+	"github.com/ctstaple/ctstaple/internal/log/logdir"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/testca"
 	"github.com/ctstaple/ctstaple/logclient"

@@ -22,10 +22,10 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 
-	"github.com/ctstaple/ctstaple/internal/ctlog"
+	"github.com/ctstaple/ctstaple/internal/audit/replay"
+	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
-	"github.com/ctstaple/ctstaple/internal/replay"
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"

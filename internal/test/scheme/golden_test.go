@@ -17,12 +17,12 @@ import (
 
 	"github.com/caddyserver/certmagic"
 
-	"github.com/ctstaple/ctstaple/internal/ctlog"
-	"github.com/ctstaple/ctstaple/internal/logdir"
-	"github.com/ctstaple/ctstaple/internal/node"
+	"github.com/ctstaple/ctstaple/internal/audit/replay"
+	"github.com/ctstaple/ctstaple/internal/log/ctlog"
+	"github.com/ctstaple/ctstaple/internal/log/logdir"
+	"github.com/ctstaple/ctstaple/internal/log/node"
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
-	"github.com/ctstaple/ctstaple/internal/replay"
 	"github.com/ctstaple/ctstaple/internal/test/pgtest"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"

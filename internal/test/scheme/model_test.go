@@ -14,7 +14,7 @@ import (
 	bls "github.com/consensys/gnark-crypto/ecc/bls12-381"
 	"github.com/consensys/gnark-crypto/ecc/bls12-381/fr"
 
-	"github.com/ctstaple/ctstaple/internal/logdir"
+	"github.com/ctstaple/ctstaple/internal/log/logdir"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
 )

@@ -17,7 +17,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/logdir"
+	"github.com/ctstaple/ctstaple/internal/log/logdir"
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
 	"github.com/ctstaple/ctstaple/internal/pki/testca"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"

@@ -1,0 +1,159 @@
+package monitor_test
+
+import (
+	"bufio"
+	"bytes"
+	"encoding/json"
+	"errors"
+	"log/slog"
+	"math/rand/v2"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/cockroachdb/pebble/v2/vfs"
+
+	"github.com/ctstaple/ctstaple/internal/audit/alert"
+	"github.com/ctstaple/ctstaple/internal/audit/evidence"
+	"github.com/ctstaple/ctstaple/internal/audit/monitor"
+	"github.com/ctstaple/ctstaple/internal/store"
+	"github.com/ctstaple/ctstaple/internal/store/embedded"
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+const childDir = "CTSTAPLE_TEST_MONITOR_DIR"
+
+// TestKilledMonitorLosesNoAlert runs itself as the process to be killed.
+func TestKilledMonitorLosesNoAlert(t *testing.T) {
+	if dir := os.Getenv(childDir); dir != "" {
+		cfg := monitor.Config{
+			Log: must(proof.LoadLog(filepath.Join(dir, "log.json"))), Dir: dir, Interval: time.Millisecond,
+			Sinks: []alert.Sink{&alert.Printer{Out: os.Stdout, JSON: true}},
+		}
+		watching("example.com")(&cfg)
+		t.Fatal(must(monitor.Open(t.Context(), cfg)).Run(t.Context()))
+	}
+	t.Parallel()
+	r, dir, random := newRogue(t), t.TempDir(), rand.New(rand.NewPCG(1, 1))
+	check(t, os.WriteFile(filepath.Join(dir, "log.json"), must(json.Marshal(r.log)), 0o600))
+	untold, ids := make(map[proof.CertID]bool), make(map[proof.CertID]string)
+	told := func(a alert.Alert) {
+		if a.Kind != alert.NewCertificate || ids[a.Certificate.ID] != "" && ids[a.Certificate.ID] != a.ID {
+			t.Fatalf("got %+v", a)
+		}
+		ids[a.Certificate.ID] = a.ID
+		delete(untold, a.Certificate.ID)
+	}
+	for round := range 8 {
+		untold[r.issue("example.com").ID()] = true
+		child := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$")
+		child.Env = append(os.Environ(), childDir+"="+dir)
+		lines := bufio.NewScanner(must(child.StdoutPipe()))
+		check(t, child.Start())
+		for first := true; lines.Scan(); first = false {
+			var a alert.Alert
+			if json.Unmarshal(lines.Bytes(), &a) != nil {
+				t.Fatalf("the monitor said %s", lines.Bytes())
+			}
+			if told(a); !first {
+				continue
+			}
+			if _, err := monitor.Open(t.Context(), monitor.Config{Log: r.log, Dir: dir}); err == nil || !strings.Contains(err.Error(), "in use by another monitor") {
+				t.Fatalf("a second monitor on the folder: %v", err)
+			}
+			for range 6 {
+				untold[r.issue("example.com").ID()] = true
+			}
+			time.Sleep(time.Duration(random.IntN(1+3000*round)) * time.Microsecond) // to vary the moment, not to wait for anything
+			check(t, child.Process.Kill())
+		}
+		if child.Wait() == nil {
+			t.Fatal("the monitor was not killed")
+		}
+	}
+	o := newOwner(t, r.log, r.world, watching("example.com"), func(c *monitor.Config) { c.Dir = dir })
+	must(o.Poll(t.Context()))
+	for _, a := range o.tray.alerts {
+		told(a)
+	}
+	if len(untold) > 0 {
+		t.Errorf("%d of %d certificates were never reported", len(untold), len(untold)+len(ids))
+	}
+	o.poll()
+}
+
+// The golden state has four entries, a watched certificate that has been reported, a revocation
+// whose alert waits for the sink "hook", and a head of size 99 that came by gossip.
+func TestStateOfVersion1(t *testing.T) {
+	const golden = "testdata/state-v1"
+	r := newRogue(t)
+	if _, err := os.Stat(golden); err != nil && *update {
+		o := newOwner(t, r.log, r.world, watching("example.com"), func(c *monitor.Config) { c.Dir = golden })
+		r.issue("example.com")
+		gone := r.issue("www.example.com")
+		o.poll(alert.NewCertificate, alert.NewCertificate)
+		o.restart(func(c *monitor.Config) { c.Sinks = append(c.Sinks, &tray{name: "hook", err: errors.New("down")}) })
+		r.revoke(gone)
+		r.issue("other.test")
+		_, _ = o.try(alert.Revocation)
+		o.tell(heads(r.sign(func(h *proof.SignedHead) { h.Size = 99 })))
+		o.restart(func(c *monitor.Config) { c.Dir = t.TempDir() })
+		check(t, os.WriteFile("../evidence/testdata/log.json", must(json.Marshal(must(proof.NewLog("https://log.test", r.log.PublicKey(), r.log.AccumulatorKey(), time.Hour)))), 0o644))
+	}
+
+	dir, hook := t.TempDir(), &tray{name: "hook"}
+	check(t, os.CopyFS(dir, os.DirFS(golden)))
+	o := newOwner(t, r.log, r.world, watching("example.com"), func(c *monitor.Config) {
+		c.Dir, c.Sinks = dir, append(c.Sinks, hook)
+		c.HTTP = &http.Client{Transport: transportFunc(func(*http.Request) (*http.Response, error) { return nil, errors.New("offline") })}
+	})
+	report, _ := o.Poll(t.Context())
+	if report != (monitor.Report{Size: 4, Checked: 4, Alerts: 1}) || len(o.tray.alerts) != 0 ||
+		len(hook.alerts) != 1 || hook.alerts[0].Message != "a certificate for www.example.com was revoked" {
+		t.Fatalf("got %+v, %+v and %+v", report, o.tray.alerts, hook.alerts)
+	}
+	r.issue("fork.test")
+	o.tell(heads(r.sign(func(h *proof.SignedHead) { h.Time = time.UnixMilli(1) })))
+	o.convict(evidence.Fork, "head of size 4 does not start")
+}
+
+func TestStateThatCannotBeUsed(t *testing.T) {
+	for says, change := range map[string]func(*store.Batch){
+		"upgrade ctstaple":              func(b *store.Batch) { b.Head = bytes.Replace(b.Head, []byte(`"version":1`), []byte(`"version":2`), 1) },
+		"not a monitor's state":         func(b *store.Batch) { b.Head = []byte("{}") },
+		"entry 4 is missing":            func(b *store.Batch) { b.Head = bytes.Replace(b.Head, []byte(`"held":4`), []byte(`"held":5`), 1) },
+		"not those that the log signed": func(b *store.Batch) { b.Entries[0][len(b.Entries[0])-1] ^= 1 },
+	} {
+		t.Run(says, func(t *testing.T) {
+			r, _, o := scene(t)
+			dir := o.cfg.Dir
+			o.restart(func(c *monitor.Config) { c.Dir = t.TempDir() })
+			s := must(embedded.Open(vfs.Default, filepath.Join(dir, r.log.ID().String()), slog.New(slog.DiscardHandler)))
+			head := must(s.Head(t.Context()))
+			batch := store.Batch{Previous: head, Head: head, Entries: must(s.Entries(t.Context(), 0, 4))}
+			change(&batch)
+			check(t, errors.Join(s.Append(t.Context(), batch), s.Close()))
+			if _, err := monitor.Open(t.Context(), monitor.Config{Log: r.log, Dir: dir}); err == nil || !strings.Contains(err.Error(), says) {
+				t.Errorf("got %v", err)
+			}
+		})
+	}
+}
+
+func TestAlertIsNotLostIfEvidenceCannotBeSaved(t *testing.T) {
+	r, victim, o := scene(t)
+	obstacle := filepath.Join(o.cfg.Dir, "evidence")
+	check(t, os.WriteFile(obstacle, nil, 0o600))
+	r.slip(victim)
+	r.issue("cover.test")
+	if _, err := o.try(); !errors.Is(err, monitor.ErrState) {
+		t.Fatalf("got %v", err)
+	}
+	check(t, os.Remove(obstacle))
+	o.restart()
+	o.convict(evidence.BadEntry, "accumulator")
+}

@@ -1,0 +1,108 @@
+package demo
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"io"
+	"log"
+	"net"
+	"net/http"
+	"net/url"
+	"os"
+	"time"
+
+	"github.com/ctstaple/ctstaple/internal/log/logdir"
+	"github.com/ctstaple/ctstaple/internal/log/node"
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
+	"github.com/ctstaple/ctstaple/proof"
+	"github.com/ctstaple/ctstaple/verifier"
+)
+
+const host = "127.0.0.1"
+
+// A stage is the parts that run throughout.
+type stage struct {
+	ca       *testca.CA
+	log      *proof.Log
+	verifier *verifier.Verifier
+	closers  []func() error
+}
+
+func newStage(ctx context.Context) (*stage, error) {
+	s := new(stage)
+	if err := s.start(ctx); err != nil {
+		return nil, errors.Join(err, s.close())
+	}
+	return s, nil
+}
+
+func (s *stage) start(ctx context.Context) error {
+	dir, err := os.MkdirTemp("", "ctstaple-demo-")
+	if err != nil {
+		return err
+	}
+	s.closers = append(s.closers, func() error { return os.RemoveAll(dir) })
+	if s.ca, err = testca.New(time.Now); err != nil {
+		return err
+	}
+	l, err := net.Listen("tcp", host+":0")
+	if err != nil {
+		return err
+	}
+	var n *node.Node
+	if s.log, err = logdir.Dir(dir).Init("http://"+l.Addr().String(), []*x509.Certificate{s.ca.Root}, validFor); err == nil {
+		n, err = node.Open(ctx, node.Config{Dir: logdir.Dir(dir)})
+	}
+	if err != nil {
+		return errors.Join(err, l.Close())
+	}
+	ctx, stop := context.WithCancel(ctx)
+	served := make(chan error)
+	go func() { served <- n.Serve(ctx, l) }()
+	s.closers = append(s.closers, func() error {
+		stop()
+		return errors.Join(<-served, n.Close())
+	})
+	s.verifier, err = verifier.New(verifier.Config{Logs: []*proof.Log{s.log}})
+	return err
+}
+
+func (s *stage) close() (err error) {
+	for i := len(s.closers) - 1; i >= 0; i-- {
+		err = errors.Join(err, s.closers[i]())
+	}
+	return err
+}
+
+func (s *stage) issue() (tls.Certificate, error) { return s.ca.Sign(s.ca.Template(host), nil) }
+
+func serving(cert tls.Certificate) func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+	return func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &cert, nil }
+}
+
+// visit starts an HTTPS server and fetches a page from it with the enforcing client.
+func (s *stage) visit(ctx context.Context, getCertificate func(*tls.ClientHelloInfo) (*tls.Certificate, error)) (*tls.ConnectionState, error) {
+	l, err := tls.Listen("tcp", host+":0", &tls.Config{GetCertificate: getCertificate})
+	if err != nil {
+		return nil, err
+	}
+	server := &http.Server{Handler: http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}), ErrorLog: log.New(io.Discard, "", 0)}
+	go server.Serve(l) //nolint:errcheck // it ends with Close
+	defer server.Close()
+
+	client := &http.Client{Timeout: 10 * time.Second, Transport: s.verifier.Transport(&http.Transport{TLSClientConfig: &tls.Config{RootCAs: s.ca.Pool()}})}
+	defer client.CloseIdleConnections()
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "https://"+l.Addr().String(), nil)
+	if err != nil {
+		return nil, err
+	}
+	resp, err := client.Do(req)
+	if e, ok := errors.AsType[*url.Error](err); ok {
+		return nil, e.Err
+	} else if err != nil {
+		return nil, err
+	}
+	return resp.TLS, resp.Body.Close()
+}

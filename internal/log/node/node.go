@@ -1,0 +1,116 @@
+// Package node assembles a running log from its folder: store, sequencer, CRLs, peers and HTTP API.
+package node
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+
+	"github.com/ctstaple/ctstaple/internal/log/crlwatch"
+	"github.com/ctstaple/ctstaple/internal/log/ctlog"
+	"github.com/ctstaple/ctstaple/internal/log/logdir"
+	"github.com/ctstaple/ctstaple/internal/log/peers"
+	"github.com/ctstaple/ctstaple/internal/log/server"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/store"
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+// A Config describes a node. Only Dir is required.
+type Config struct {
+	Dir        logdir.Dir
+	Store      string // see OpenStore
+	AnchorFile string
+	Clock      ctlog.Clock
+	Logger     *slog.Logger
+
+	CRLs crlwatch.Policy // by default no CRL is fetched
+
+	Peers        []*proof.Log // whose revocations to follow
+	PeerInterval time.Duration
+}
+
+// A Node is one process's share of a log.
+type Node struct {
+	Log     *ctlog.Log
+	CRLs    *crlwatch.Watcher
+	Handler http.Handler
+
+	cfg       Config
+	store     store.Store
+	roots     atomic.Pointer[chain.Roots]
+	stopPeers func()
+}
+
+// Open starts a node.
+func Open(ctx context.Context, cfg Config) (*Node, error) {
+	if cfg.Logger == nil {
+		cfg.Logger = slog.New(slog.DiscardHandler)
+	}
+	n := &Node{cfg: cfg}
+	identity, err := cfg.Dir.Identity()
+	if err != nil {
+		return nil, err
+	}
+	keys, err := cfg.Dir.Keys()
+	if err != nil {
+		return nil, err
+	}
+	if err := n.ReloadRoots(); err != nil {
+		return nil, err
+	}
+	if n.store, err = OpenStore(ctx, cfg.Dir, cfg.Store, cfg.Logger); err != nil {
+		return nil, err
+	}
+	n.Log, err = ctlog.Open(ctx, ctlog.Config{
+		Identity: identity, Keys: keys, Store: n.store, Logger: cfg.Logger, Clock: cfg.Clock,
+		Anchor: logdir.NewAnchor(cmp.Or(cfg.AnchorFile, cfg.Dir.AnchorFile()), identity),
+	})
+	if err != nil {
+		return nil, errors.Join(err, n.store.Close())
+	}
+
+	metrics := prometheus.NewRegistry()
+	metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	n.CRLs, err = crlwatch.Open(ctx, crlwatch.Config{
+		Policy: cfg.CRLs, Log: n.Log, Store: n.store, Roots: n.roots.Load, Logger: cfg.Logger, Metrics: metrics,
+	})
+	if err != nil {
+		n.Log.Close()
+		return nil, errors.Join(err, n.store.Close())
+	}
+	n.stopPeers = peers.Follow(peers.Config{
+		Peers: cfg.Peers, Interval: cfg.PeerInterval,
+		Log: n.Log, CRLs: n.CRLs, Store: n.store, Roots: n.roots.Load, Logger: cfg.Logger, Metrics: metrics,
+	})
+	n.Handler = server.New(server.Config{Log: n.Log, CRLs: n.CRLs, Roots: n.roots.Load, Logger: cfg.Logger, Metrics: metrics})
+	return n, nil
+}
+
+// ReloadRoots reads the roots again. After an error the old ones stay in force.
+func (n *Node) ReloadRoots() error {
+	roots, warnings, err := n.cfg.Dir.Roots()
+	if err != nil {
+		return err
+	}
+	for _, warning := range warnings {
+		n.cfg.Logger.Warn("a root is left out", "cause", warning)
+	}
+	n.roots.Store(roots)
+	return nil
+}
+
+// Close stops the node. Stop serving its Handler first.
+func (n *Node) Close() error {
+	n.stopPeers()
+	n.CRLs.Close()
+	n.Log.Close()
+	return n.store.Close()
+}

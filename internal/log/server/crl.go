@@ -1,0 +1,129 @@
+package server
+
+import (
+	"bufio"
+	"errors"
+	"io"
+	"mime"
+	"mime/multipart"
+	"time"
+
+	"github.com/ctstaple/ctstaple/internal/log/crlfetch"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
+)
+
+const (
+	maxUpload     = crlfetch.DefaultMaxSize
+	minUploadRate = 128 << 10 // bytes a second, after the first readTimeout
+)
+
+// An upload is a body that may be long, and so must keep up a rate rather than meet one deadline.
+type upload struct {
+	*request
+	start time.Time
+	read  int64
+}
+
+func uploadTooLarge() error {
+	return refusal.Errorf(refusal.TooLarge, "the request is longer than the limit of %d MiB", maxUpload>>20)
+}
+
+func (u *upload) Read(p []byte) (int, error) {
+	earned := min(readTimeout+time.Duration(u.read/minUploadRate)*time.Second, api.PushTimeout)
+	_ = u.control.SetReadDeadline(u.start.Add(earned)) // not every ResponseWriter can
+	n, err := u.Body.Read(p)
+	switch u.read += int64(n); {
+	case u.read > maxUpload:
+		return 0, uploadTooLarge()
+	case errors.Is(err, io.EOF):
+		_ = u.control.SetReadDeadline(time.Time{})
+	case err != nil:
+		err = refusal.Errorf(refusal.Malformed, "the request's body did not arrive whole and in time")
+	}
+	return n, err
+}
+
+func (s *Server) pushCRL(r *request) (*api.CRLReceipt, error) {
+	if r.ContentLength > maxUpload {
+		return nil, uploadTooLarge()
+	}
+	_ = r.control.SetWriteDeadline(time.Now().Add(api.PushTimeout)) // not every ResponseWriter can
+	body := bufio.NewReaderSize(&upload{request: r, start: time.Now()}, 64<<10)
+	kind, params, _ := mime.ParseMediaType(r.Header.Get("Content-Type")) // anything but a form is the list itself
+	if kind != "multipart/form-data" {
+		return s.CRLs.Push(r.Context(), body, nil)
+	}
+	form := multipart.NewReader(body, params["boundary"])
+	var issuers [][]byte
+	for {
+		part, err := form.NextPart()
+		switch {
+		case err != nil:
+			return nil, badForm(err)
+		case part.FormName() == api.PartCRL:
+			return s.CRLs.Push(r.Context(), lastPart{part, form, body}, issuers)
+		case part.FormName() != api.PartIssuer:
+			return nil, badForm(nil)
+		case len(issuers) == chain.MaxLength:
+			return nil, refusal.Errorf(refusal.TooLarge, "the issuer's chain has more than %d certificates", chain.MaxLength)
+		}
+		der, err := io.ReadAll(io.LimitReader(part, chain.MaxCertificate+1))
+		if err != nil {
+			return nil, badForm(err)
+		}
+		issuers = append(issuers, der)
+	}
+}
+
+// lastPart ends only when the request does, so that no second list is passed over in silence and
+// no read deadline is left running.
+type lastPart struct {
+	part *multipart.Part
+	form *multipart.Reader
+	body io.Reader
+}
+
+func (l lastPart) Read(p []byte) (int, error) {
+	n, err := l.part.Read(p)
+	if err == nil || n > 0 {
+		return n, nil
+	} else if !errors.Is(err, io.EOF) {
+		return 0, badForm(err)
+	}
+	if _, err := l.form.NextPart(); err != io.EOF { // a wrapped EOF is a form cut short
+		return 0, badForm(err)
+	}
+	if _, err := io.Copy(io.Discard, l.body); err != nil {
+		return 0, err
+	}
+	return 0, io.EOF
+}
+
+func badForm(cause error) error {
+	if e, ok := errors.AsType[*refusal.Error](cause); ok {
+		return e
+	}
+	return refusal.Errorf(refusal.Malformed, "the form must hold any %q parts, then one %q part, and nothing else", api.PartIssuer, api.PartCRL)
+}
+
+func (s *Server) coverage(r *request) (out *api.Coverage, err error) {
+	id, err := parseID(r.URL.Query().Get("id"))
+	if err != nil {
+		return nil, err
+	}
+	err = r.work(func() (err error) {
+		out, err = s.CRLs.Coverage(r.Context(), id)
+		return err
+	})
+	return out, err
+}
+
+func (s *Server) crlHealth(r *request) (out *api.CRLHealth, err error) {
+	err = r.work(func() (err error) {
+		out, err = s.CRLs.Health(r.Context())
+		return err
+	})
+	return out, err
+}

@@ -1,0 +1,66 @@
+package server
+
+import (
+	"errors"
+	"net/http"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"github.com/ctstaple/ctstaple/internal/log/ctlog"
+)
+
+// healthy says only that the process answers: a restart does not cure what ready reports.
+func (s *Server) healthy(w http.ResponseWriter, _ *http.Request) {
+	send(w, http.StatusOK, "text/plain", []byte("ok\n"))
+}
+
+func (s *Server) ready(w http.ResponseWriter, _ *http.Request) {
+	w.Header().Set("Cache-Control", "no-store")
+	err := s.Log.Ready()
+	if err != nil {
+		w.Header().Set("Retry-After", "1")
+	}
+	switch {
+	case err == nil:
+		send(w, http.StatusOK, "text/plain", []byte("ready\n"))
+	case errors.Is(err, ctlog.ErrHalted):
+		send(w, http.StatusServiceUnavailable, "text/plain", []byte("halted; the log's own logs say why\n"))
+	default:
+		send(w, http.StatusServiceUnavailable, "text/plain", []byte("not signing for now; the log's own logs say why\n"))
+	}
+}
+
+func (s *Server) registerMetrics() {
+	metrics := promauto.With(s.Metrics)
+	s.requests = metrics.NewHistogramVec(prometheus.HistogramOpts{
+		Name: "ctstaple_log_request_duration_seconds", Help: "Time to answer API requests.",
+		Buckets: prometheus.ExponentialBuckets(0.001, 4, 8),
+	}, []string{"route", "code"})
+
+	gauge := func(name, help string, labels prometheus.Labels, value func(ctlog.Stats) int64) {
+		metrics.NewGaugeFunc(prometheus.GaugeOpts{Name: "ctstaple_log_" + name, Help: help, ConstLabels: labels},
+			func() float64 { return float64(value(s.Log.Stats())) })
+	}
+	const byStatus = "Certificates by status."
+	gauge("certificates", byStatus, prometheus.Labels{"status": "current"}, func(st ctlog.Stats) int64 { return int64(st.Current) })
+	gauge("certificates", byStatus, prometheus.Labels{"status": "revoked"}, func(st ctlog.Stats) int64 { return int64(st.Revoked) })
+	gauge("certificates", byStatus, prometheus.Labels{"status": "expired"}, func(st ctlog.Stats) int64 { return int64(st.Expired) })
+	gauge("entries", "Entries under the latest head.", nil, func(st ctlog.Stats) int64 { return int64(st.Size) })
+	gauge("head_timestamp_seconds", "When the latest head was signed.", nil, func(st ctlog.Stats) int64 { return st.HeadTime.Unix() })
+	gauge("queued_writes", "Writes waiting for the sequencer.", nil, func(st ctlog.Stats) int64 { return int64(st.Queued) })
+	gauge("roots", "Accepted roots.", nil, func(ctlog.Stats) int64 { return int64(len(s.Roots().Certificates())) })
+	gauge("ready", "1 if the log is signing heads.", nil, func(ctlog.Stats) int64 { return oneIf(s.Log.Ready() == nil) })
+	gauge("halted", "1 if the log has stopped signing until an operator acts.", nil, func(ctlog.Stats) int64 {
+		return oneIf(errors.Is(s.Log.Ready(), ctlog.ErrHalted))
+	})
+	s.mux.Handle("GET /metrics", promhttp.HandlerFor(s.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
+}
+
+func oneIf(b bool) int64 {
+	if b {
+		return 1
+	}
+	return 0
+}
