@@ -5,7 +5,7 @@ import (
 	"encoding/json"
 	"testing"
 
-	"github.com/ctstaple/ctstaple/internal/test/corpus"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
 )
 
 type vector struct {
@@ -40,7 +40,7 @@ func TestMerkleVectors(t *testing.T) {
 		},
 	} {
 		var vectors []vector
-		if err := json.Unmarshal(corpus.Read(t, "merkle", name), &vectors); err != nil || len(vectors) == 0 {
+		if err := json.Unmarshal(testenv.CorpusFile(t, "merkle", name), &vectors); err != nil || len(vectors) == 0 {
 			t.Fatalf("%s: %d vectors, %v", name, len(vectors), err)
 		}
 		for _, v := range vectors {

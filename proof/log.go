@@ -13,9 +13,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
 	"github.com/ctstaple/ctstaple/internal/scheme/signed"
-	"github.com/ctstaple/ctstaple/internal/textfile"
 )
 
 const (
@@ -60,7 +60,7 @@ type logFile struct {
 
 // LoadLog reads a log.json file.
 func LoadLog(path string) (*Log, error) {
-	data, err := textfile.ReadFile(path, maxLogFile)
+	data, err := fileio.ReadFile(path, maxLogFile)
 	if err != nil {
 		return nil, fmt.Errorf("reading log description: %w", err)
 	}
@@ -73,7 +73,7 @@ func LoadLog(path string) (*Log, error) {
 
 // ParseLog reads the contents of a log.json file, for example one embedded in the program.
 func ParseLog(data []byte) (*Log, error) {
-	data, err := textfile.Decode(data)
+	data, err := fileio.DecodeText(data)
 	if err != nil {
 		return nil, err
 	}

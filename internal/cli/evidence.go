@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ctstaple/ctstaple/internal/audit/evidence"
+	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/internal/pki/certtext"
-	"github.com/ctstaple/ctstaple/internal/textfile"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -68,14 +68,14 @@ func (a *app) confirm(path string) error {
 func (a *app) readEvidence(path string) (f evidence.File, err error) {
 	var data []byte
 	if path == "-" {
-		data, err = textfile.ReadAll(a.stdin, evidence.MaxSize)
+		data, err = fileio.ReadAll(a.stdin, evidence.MaxSize)
 	} else {
-		data, err = textfile.ReadFile(path, evidence.MaxSize)
+		data, err = fileio.ReadFile(path, evidence.MaxSize)
 	}
 	if err != nil {
 		return f, err
 	}
-	if data, err = textfile.Decode(data); err == nil {
+	if data, err = fileio.DecodeText(data); err == nil {
 		f, err = evidence.Parse(data)
 	}
 	if err != nil {

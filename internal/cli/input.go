@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/term"
 
+	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
-	"github.com/ctstaple/ctstaple/internal/textfile"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/x509ext"
@@ -96,9 +96,9 @@ func (a *app) readRoots(path string) ([]*x509.Certificate, error) {
 // password is never taken from the command line, which other users of the machine can read.
 func (a *app) password(path string) ([]byte, error) {
 	if a.passwordFile != "" {
-		data, err := textfile.ReadFile(a.passwordFile, 4096)
+		data, err := fileio.ReadFile(a.passwordFile, 4096)
 		if err == nil {
-			data, err = textfile.Decode(data)
+			data, err = fileio.DecodeText(data)
 		}
 		line, _, _ := bytes.Cut(data, []byte("\n"))
 		return line, err

@@ -9,10 +9,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
 	"github.com/ctstaple/ctstaple/internal/pki/certtext"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
-	"github.com/ctstaple/ctstaple/internal/textfile"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/x509ext"
 )
@@ -124,9 +124,9 @@ func (a *app) inspect(path string) error {
 func (a *app) inspectFile(path string) (r inspectResult, staples [][]byte, err error) {
 	var data []byte
 	if path == "-" {
-		data, err = textfile.ReadAll(a.stdin, certfile.MaxSize)
+		data, err = fileio.ReadAll(a.stdin, certfile.MaxSize)
 	} else {
-		data, err = textfile.ReadFile(path, certfile.MaxSize)
+		data, err = fileio.ReadFile(path, certfile.MaxSize)
 	}
 	if err != nil {
 		return r, nil, err
@@ -135,7 +135,7 @@ func (a *app) inspectFile(path string) (r inspectResult, staples [][]byte, err e
 		return r, [][]byte{data}, nil
 	}
 	file, err := certfile.Parse(path, data, a.fileOptions(path))
-	if err != nil && textfile.IsJSON(data) {
+	if err != nil && fileio.IsJSON(data) {
 		log, err := proof.ParseLog(data)
 		if err != nil {
 			return r, nil, fmt.Errorf("%s: %w", path, err)

@@ -11,7 +11,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/audit/alert"
 	"github.com/ctstaple/ctstaple/internal/audit/evidence"
 	"github.com/ctstaple/ctstaple/internal/audit/replay"
-	"github.com/ctstaple/ctstaple/internal/durable"
+	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/internal/pki/certtext"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
@@ -60,7 +60,7 @@ func (m *Monitor) save(name string, f evidence.File) (string, error) {
 		return "", err
 	}
 	path := filepath.Join(dir, fmt.Sprintf("%v-%s.json", m.cfg.Log.ID().Hint(), name))
-	return path, durable.Replace(path, data, 0o644)
+	return path, fileio.Replace(path, data, 0o644)
 }
 
 // report raises the alert for a fault in an entry that is held, with evidence if there can be any.

@@ -11,7 +11,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/durable"
+	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/logclient"
@@ -169,5 +169,5 @@ func (f *File) write(certs []*x509.Certificate, staples [][]byte, perm fs.FileMo
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target // certbot's live folder is all links
 	}
-	return durable.Replace(path, certfile.EncodeChain(ders), perm)
+	return fileio.Replace(path, certfile.EncodeChain(ders), perm)
 }

@@ -11,8 +11,8 @@ import (
 	"github.com/ctstaple/ctstaple/internal/log/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/log/node"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
-	"github.com/ctstaple/ctstaple/internal/test/corpus"
 	"github.com/ctstaple/ctstaple/internal/test/crltest"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
 )
 
 type pkitsCase struct {
@@ -23,7 +23,7 @@ type pkitsCase struct {
 
 // submit gives a new log the case's lists, under each certificate that may have signed them, and then its chain.
 func (c pkitsCase) submit(t *testing.T) (current bool, err error) {
-	cert := func(file string) []byte { return corpus.Read(t, "nist-pkits", "certs", file) }
+	cert := func(file string) []byte { return testenv.CorpusFile(t, "nist-pkits", "certs", file) }
 	root := crltest.Must(x509.ParseCertificate(cert("TrustAnchorRootCertificate.crt")))
 	log := crltest.NewWorld(t, time.Date(2020, 1, 1, 0, 0, 0, 0, time.UTC)).Log(node.Config{CRLs: crlwatch.Policy{Require: true}}, root)
 	var others [][]byte
@@ -32,7 +32,7 @@ func (c pkitsCase) submit(t *testing.T) (current bool, err error) {
 	}
 	for _, file := range c.CRLs {
 		for _, signer := range others {
-			list := corpus.Read(t, "nist-pkits", "crls", file)
+			list := testenv.CorpusFile(t, "nist-pkits", "crls", file)
 			_, err := log.API.PushCRL(t.Context(), bytes.NewReader(list), append([][]byte{signer}, others...))
 			if code := refusal.CodeOf(err); err != nil && (code == "" || code == refusal.Unavailable) {
 				t.Fatal(err)
@@ -45,7 +45,7 @@ func (c pkitsCase) submit(t *testing.T) (current bool, err error) {
 
 func TestPKITSWithRequireCRL(t *testing.T) {
 	var cases []pkitsCase
-	check(t, json.Unmarshal(corpus.Read(t, "nist-pkits", "cases.json"), &cases))
+	check(t, json.Unmarshal(testenv.CorpusFile(t, "nist-pkits", "cases.json"), &cases))
 	good, bad, refusedGood := 0, 0, make(map[string]refusal.Code)
 	for _, c := range cases {
 		t.Run(c.ID, func(t *testing.T) {

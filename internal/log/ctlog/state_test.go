@@ -7,7 +7,7 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
-	"github.com/ctstaple/ctstaple/internal/test/corpus"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
 )
 
 func TestChronRootVectors(t *testing.T) {
@@ -15,7 +15,7 @@ func TestChronRootVectors(t *testing.T) {
 		Leaves []string `json:"leaves_hex"`
 		Roots  []string `json:"root_hex_by_size"`
 	}
-	if err := json.Unmarshal(corpus.Read(t, "merkle", "tree.json"), &vectors); err != nil || len(vectors.Roots) == 0 {
+	if err := json.Unmarshal(testenv.CorpusFile(t, "merkle", "tree.json"), &vectors); err != nil || len(vectors.Roots) == 0 {
 		t.Fatalf("%d roots, %v", len(vectors.Roots), err)
 	}
 	staged := &txn{base: new(state)}

@@ -6,8 +6,7 @@ import (
 	"io/fs"
 	"os"
 
-	"github.com/ctstaple/ctstaple/internal/durable"
-	"github.com/ctstaple/ctstaple/internal/textfile"
+	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -29,7 +28,7 @@ func NewAnchor(path string, identity *proof.Log) *Anchor {
 
 // Load returns the heads on record.
 func (a *Anchor) Load() (heads []proof.SignedHead, err error) {
-	data, err := textfile.ReadFile(a.path, 2*slotSize)
+	data, err := fileio.ReadFile(a.path, 2*slotSize)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	} else if err != nil {
@@ -59,7 +58,7 @@ func (a *Anchor) Save(head proof.SignedHead) error {
 	f, err := os.OpenFile(a.path, os.O_WRONLY, 0)
 	if errors.Is(err, fs.ErrNotExist) {
 		a.next = 1
-		return durable.Replace(a.path, append(head.Bytes(), make([]byte, 2*slotSize-proof.SignedHeadSize)...), 0o644)
+		return fileio.Replace(a.path, append(head.Bytes(), make([]byte, 2*slotSize-proof.SignedHeadSize)...), 0o644)
 	} else if err != nil {
 		return err
 	}

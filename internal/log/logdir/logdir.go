@@ -15,12 +15,11 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/durable"
+	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
-	"github.com/ctstaple/ctstaple/internal/textfile"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -91,7 +90,7 @@ func (d Dir) Init(url string, roots []*x509.Certificate, validFor time.Duration)
 		{d.accumulatorKeyFile(), pem.EncodeToMemory(&pem.Block{Type: accumulatorKeyType, Bytes: secret.Bytes()}), 0o600},
 		{d.LogFile(), append(description, '\n'), 0o644},
 	} {
-		if err := durable.Create(f.path, f.data, f.perm); err != nil {
+		if err := fileio.Create(f.path, f.data, f.perm); err != nil {
 			return nil, err
 		}
 	}
@@ -101,7 +100,7 @@ func (d Dir) Init(url string, roots []*x509.Certificate, validFor time.Duration)
 // initRoots keeps a roots.pem that is there already, if it is the one that was asked for.
 func (d Dir) initRoots(roots []*x509.Certificate) error {
 	encode := func(certs []*x509.Certificate) string { return string(certfile.EncodeChain(chain.Chain(certs).Raw())) }
-	err := durable.Create(d.RootsFile(), []byte(encode(roots)), 0o644)
+	err := fileio.Create(d.RootsFile(), []byte(encode(roots)), 0o644)
 	if !errors.Is(err, fs.ErrExist) {
 		return err
 	}
@@ -150,9 +149,9 @@ func (d Dir) Keys() (keys ctlog.Keys, err error) {
 }
 
 func readKey(path, blockType string) ([]byte, error) {
-	data, err := textfile.ReadFile(path, 64<<10)
+	data, err := fileio.ReadFile(path, 64<<10)
 	if err == nil {
-		data, err = textfile.Decode(data)
+		data, err = fileio.DecodeText(data)
 	}
 	if err != nil {
 		return nil, err

@@ -7,11 +7,11 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
-	"github.com/ctstaple/ctstaple/internal/textfile"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -93,7 +93,7 @@ func (p *pass) authority(ctx context.Context, digest entry.Digest) (entry.Author
 			return entry.Authority{}, err
 		}
 		defer body.Close()
-		if p.lastAuthority, err = textfile.ReadAll(body, maxAuthority); err != nil {
+		if p.lastAuthority, err = fileio.ReadAll(body, maxAuthority); err != nil {
 			return entry.Authority{}, err
 		}
 		if sha256.Sum256(p.lastAuthority) != digest {

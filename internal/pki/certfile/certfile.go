@@ -17,7 +17,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/ctstaple/ctstaple/internal/textfile"
+	"github.com/ctstaple/ctstaple/internal/fileio"
 )
 
 // MaxSize is the size of the largest file that is read, in bytes.
@@ -65,7 +65,7 @@ func Read(path string, opts Options) (*File, error) {
 		if opts.Stdin == nil {
 			return nil, errors.New("standard input cannot be used here: name a file")
 		}
-		data, err := textfile.ReadAll(opts.Stdin, MaxSize)
+		data, err := fileio.ReadAll(opts.Stdin, MaxSize)
 		if err != nil {
 			return nil, fmt.Errorf("standard input: %w", err)
 		}
@@ -74,7 +74,7 @@ func Read(path string, opts Options) (*File, error) {
 	if info, err := os.Stat(path); err == nil && info.IsDir() {
 		return nil, fmt.Errorf("%s: is a folder: name a file in it", path)
 	}
-	data, err := textfile.ReadFile(path, MaxSize)
+	data, err := fileio.ReadFile(path, MaxSize)
 	if err != nil {
 		return nil, err
 	}
@@ -96,7 +96,7 @@ func Parse(name string, data []byte, opts Options) (*File, error) {
 	}
 	switch {
 	case len(data) > MaxSize:
-		return nil, f.errorf("%w: the limit is %d bytes", textfile.ErrTooLarge, MaxSize)
+		return nil, f.errorf("%w: the limit is %d bytes", fileio.ErrTooLarge, MaxSize)
 	case looksBinary(data):
 		f.addBinary(bytes.Clone(data))
 	default:
@@ -104,7 +104,7 @@ func Parse(name string, data []byte, opts Options) (*File, error) {
 	}
 	switch {
 	case f.full():
-		return nil, f.errorf("%w: the limit is %d certificates, keys and damaged blocks", textfile.ErrTooLarge, maxItems)
+		return nil, f.errorf("%w: the limit is %d certificates, keys and damaged blocks", fileio.ErrTooLarge, maxItems)
 	case len(f.certs) > 0 || len(f.keys) > 0:
 		return f, nil
 	case len(f.faults) > 0:

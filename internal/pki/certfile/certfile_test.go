@@ -18,7 +18,7 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"software.sslmate.com/src/go-pkcs12"
 
-	"github.com/ctstaple/ctstaple/internal/textfile"
+	"github.com/ctstaple/ctstaple/internal/fileio"
 )
 
 const password = "sésame"
@@ -209,7 +209,7 @@ func TestRead(t *testing.T) {
 	if _, err := Read("testdata/absent", Options{}); !errors.Is(err, os.ErrNotExist) {
 		t.Errorf("absent file: %v", err)
 	}
-	if _, err := Read("-", Options{Stdin: bytes.NewReader(make([]byte, MaxSize+1))}); !errors.Is(err, textfile.ErrTooLarge) {
+	if _, err := Read("-", Options{Stdin: bytes.NewReader(make([]byte, MaxSize+1))}); !errors.Is(err, fileio.ErrTooLarge) {
 		t.Errorf("large file: %v", err)
 	}
 }

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/test/corpus"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
 )
 
 type party struct {
@@ -108,9 +108,9 @@ func TestChainInAnyOrder(t *testing.T) {
 }
 
 func TestCorpus(t *testing.T) {
-	read := func(path string) string { return string(corpus.Read(t, path)) }
+	read := func(path string) string { return string(testenv.CorpusFile(t, path)) }
 	certs := func(path string) []*x509.Certificate {
-		return must(must(Read(corpus.Path(t, path), Options{})).Certificates())
+		return must(must(Read(testenv.CorpusPath(t, path), Options{})).Certificates())
 	}
 	for path, want := range map[string]int{
 		"cfssl/bundle.pem": 2, "cfssl/bundle_with_whitespace.pem": 2, "cfssl/bundle_pkcs7.pem": 2,

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/ctstaple/ctstaple/internal/textfile"
+	"github.com/ctstaple/ctstaple/internal/fileio"
 )
 
 // The blocks are found here because pem.Decode passes over any that is damaged, indented or joined to another.
@@ -42,7 +42,7 @@ func (f *File) addText(data []byte) {
 }
 
 func decodeText(data []byte) (string, error) {
-	text, err := textfile.Decode(data)
+	text, err := fileio.DecodeText(data)
 	if err != nil {
 		return "", err
 	}
@@ -53,7 +53,7 @@ func decodeText(data []byte) (string, error) {
 			narrow = bytes.ReplaceAll(narrow, []byte(wide), nil)
 		}
 		if begin := []byte("BEGIN "); bytes.Count(narrow, begin) > bytes.Count(text, begin) {
-			text, err = textfile.Decode(narrow)
+			text, err = fileio.DecodeText(narrow)
 		}
 	}
 	// JSON and environment files spell out their line ends.

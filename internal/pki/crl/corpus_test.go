@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/test/corpus"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
 )
 
 // errUnparsable stands for a leaf that crypto/x509 refuses, and that so never reaches this package.
@@ -59,7 +59,7 @@ func TestPKITS(t *testing.T) {
 		Others           []string `json:"other_certs"`
 		CRLs             []string
 	}
-	if err := json.Unmarshal(corpus.Read(t, "nist-pkits", "cases.json"), &cases); err != nil {
+	if err := json.Unmarshal(testenv.CorpusFile(t, "nist-pkits", "cases.json"), &cases); err != nil {
 		t.Fatal(err)
 	}
 	outcomes := pkitsOutcomes()
@@ -72,7 +72,7 @@ func TestPKITS(t *testing.T) {
 		}
 		var lists []*List
 		for _, file := range c.CRLs {
-			der := corpus.Read(t, "nist-pkits", "crls", file)
+			der := testenv.CorpusFile(t, "nist-pkits", "crls", file)
 			lists = append(lists, read(t, der))
 			agree(t, lists[len(lists)-1], must(x509.ParseRevocationList(der)))
 		}
@@ -107,9 +107,9 @@ func pkitsChain(t *testing.T, leafFile string, others []string) ([]*x509.Certifi
 	t.Helper()
 	var pool []*x509.Certificate
 	for _, file := range append(others, "TrustAnchorRootCertificate.crt") {
-		pool = append(pool, must(x509.ParseCertificate(corpus.Read(t, "nist-pkits", "certs", file))))
+		pool = append(pool, must(x509.ParseCertificate(testenv.CorpusFile(t, "nist-pkits", "certs", file))))
 	}
-	der := corpus.Read(t, "nist-pkits", "certs", leafFile)
+	der := testenv.CorpusFile(t, "nist-pkits", "certs", leafFile)
 	cert, err := x509.ParseCertificate(der)
 	if err != nil {
 		cert, err = parseLeniently(t, der), errUnparsable
@@ -155,8 +155,8 @@ func parseLeniently(t *testing.T, der []byte) *x509.Certificate {
 }
 
 func TestGoogleList(t *testing.T) {
-	l := read(t, corpus.Read(t, "ct-go", "giag2.crl.pem"))
-	block, _ := pem.Decode(corpus.Read(t, "ct-go", "giag2.issuer.pem"))
+	l := read(t, testenv.CorpusFile(t, "ct-go", "giag2.crl.pem"))
+	block, _ := pem.Decode(testenv.CorpusFile(t, "ct-go", "giag2.issuer.pem"))
 	v, err := l.Verify(must(x509.ParseCertificate(block.Bytes)))
 	if err != nil {
 		t.Fatal(err)
@@ -167,7 +167,7 @@ func TestGoogleList(t *testing.T) {
 }
 
 func TestListWithHolds(t *testing.T) {
-	der := must(io.ReadAll(must(gzip.NewReader(bytes.NewReader(corpus.Read(t, "asn1crypto", "eid2011.crl.gz"))))))
+	der := must(io.ReadAll(must(gzip.NewReader(bytes.NewReader(testenv.CorpusFile(t, "asn1crypto", "eid2011.crl.gz"))))))
 	l := read(t, der)
 	agree(t, l, must(x509.ParseRevocationList(der)))
 	if l.Entries != 15752 || len(l.revoked) != 15752 {
@@ -176,8 +176,8 @@ func TestListWithHolds(t *testing.T) {
 }
 
 func TestListWithoutNextUpdate(t *testing.T) {
-	l := read(t, corpus.Read(t, "caddy-revocation-validator", "crl1.crl"))
-	fromPEM := read(t, corpus.Read(t, "caddy-revocation-validator", "crl1.pem"))
+	l := read(t, testenv.CorpusFile(t, "caddy-revocation-validator", "crl1.crl"))
+	fromPEM := read(t, testenv.CorpusFile(t, "caddy-revocation-validator", "crl1.pem"))
 	if l.Hash != fromPEM.Hash || len(l.revoked) != 5 || !l.NextUpdate.IsZero() || l.CheckTime(l.ThisUpdate.AddDate(9, 0, 0)) != nil {
 		t.Errorf("%+v and %+v", l, fromPEM)
 	}

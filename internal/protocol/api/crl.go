@@ -10,7 +10,7 @@ import (
 	"net/url"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/textfile"
+	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -105,7 +105,7 @@ func (c *Client) PushCRL(ctx context.Context, list io.Reader, issuers [][]byte) 
 		return nil, err
 	}
 	defer r.Close()
-	data, err := textfile.ReadAll(r, MaxResponse)
+	data, err := fileio.ReadAll(r, MaxResponse)
 	if err != nil {
 		return nil, fmt.Errorf("reading the answer of %s%s: %w", c.URL, PathCRL, err)
 	}

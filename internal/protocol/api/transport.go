@@ -13,8 +13,8 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
-	"github.com/ctstaple/ctstaple/internal/textfile"
 )
 
 // callTimeout bounds every call but the transfer of a blob, whatever the http.Client allows.
@@ -104,7 +104,7 @@ func (c *Client) fetch(ctx context.Context, method, path string, query url.Value
 		return nil, err
 	}
 	defer r.Close()
-	data, err := textfile.ReadAll(r, MaxResponse)
+	data, err := fileio.ReadAll(r, MaxResponse)
 	if err != nil {
 		return nil, fmt.Errorf("reading the answer of %s%s: %w", c.URL, path, err)
 	}

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
-	"github.com/ctstaple/ctstaple/internal/test/corpus"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/stapler"
@@ -21,7 +21,7 @@ func TestRealSites(t *testing.T) {
 	} {
 		t.Run(host, func(t *testing.T) {
 			read := func(kind string) []*x509.Certificate {
-				return must(must(certfile.Read(corpus.Path(t, "sites", host+kind), certfile.Options{})).Certificates())
+				return must(must(certfile.Read(testenv.CorpusPath(t, "sites", host+kind), certfile.Options{})).Certificates())
 			}
 			certs, roots := read(".chain.pem"), read(".root.pem")
 			now := func() time.Time { return must(time.Parse(time.RFC3339, validAt)) }

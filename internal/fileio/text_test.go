@@ -1,4 +1,4 @@
-package textfile
+package fileio
 
 import (
 	"errors"
@@ -19,7 +19,7 @@ func TestDecode(t *testing.T) {
 		"UTF-16BE no BOM": "\x00a\x00\n\x00b",
 		"UTF-32LE":        "\xff\xfe\x00\x00a\x00\x00\x00\n\x00\x00\x00b\x00\x00\x00",
 	} {
-		if got, err := Decode([]byte(in)); err != nil || string(got) != "a\nb" {
+		if got, err := DecodeText([]byte(in)); err != nil || string(got) != "a\nb" {
 			t.Errorf("%s: got %q, %v", name, got, err)
 		}
 	}
@@ -39,7 +39,7 @@ func FuzzDecode(f *testing.F) {
 	f.Add([]byte("\xff\xfe\x00\x00a\x00\x00\x00"))
 	f.Add([]byte("\xef\xbb\xbfa\r\n"))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if text, err := Decode(data); err == nil && (strings.Contains(string(text), "\r") || len(text) > 3*len(data)) {
+		if text, err := DecodeText(data); err == nil && (strings.Contains(string(text), "\r") || len(text) > 3*len(data)) {
 			t.Errorf("decoded as %q", text)
 		}
 	})

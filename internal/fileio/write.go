@@ -1,5 +1,4 @@
-// Package durable writes files so that a crash leaves the old content or the new, never a part.
-package durable
+package fileio
 
 import (
 	"errors"

@@ -1,5 +1,4 @@
-// Package textfile undoes what editors and shells do to text when they save it.
-package textfile
+package fileio
 
 import (
 	"bytes"
@@ -41,9 +40,9 @@ func ReadAll(r io.Reader, limit int64) ([]byte, error) {
 	return data, nil
 }
 
-// Decode returns text as UTF-8 with no byte-order mark and with LF line ends.
+// DecodeText returns text as UTF-8 with no byte-order mark and with LF line ends.
 // Without a mark, UTF-16 is recognised only if the text starts with ASCII.
-func Decode(text []byte) ([]byte, error) {
+func DecodeText(text []byte) ([]byte, error) {
 	var err error
 	switch {
 	case bytes.HasPrefix(text, []byte("\xff\xfe\x00\x00")), bytes.HasPrefix(text, []byte("\x00\x00\xfe\xff")):
@@ -64,6 +63,6 @@ func Decode(text []byte) ([]byte, error) {
 
 // IsJSON reports whether text, however it was saved, starts as a JSON object does.
 func IsJSON(text []byte) bool {
-	text, err := Decode(text)
+	text, err := DecodeText(text)
 	return err == nil && bytes.HasPrefix(bytes.TrimSpace(text), []byte("{"))
 }
