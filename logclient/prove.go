@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/protocol/certproof"
 	"github.com/ctstaple/ctstaple/internal/scheme/tbs"
 	"github.com/ctstaple/ctstaple/proof"
 )
@@ -62,22 +63,20 @@ func (c *Client) verifyProofs(ctx context.Context, certs []Cert, out *api.Proofs
 }
 
 func verifyProof(head *proof.Head, cert Cert, offered api.CertProof) (Proofs, error) {
-	p := Proofs{Head: head}
 	if len(offered.Presence) == 0 {
-		return p, nil
+		return Proofs{Head: head}, nil
 	}
-	record, err := head.VerifyPresence(cert.Leaf, cert.ID, offered.Presence)
+	verified, err := certproof.Verify(head, cert.Leaf, cert.ID, certproof.Offered{Presence: offered.Presence, Currency: offered.Currency})
 	if err != nil {
-		return p, err
+		return Proofs{}, err
 	}
-	if p.Status, p.Index, p.Presence = record.Status, record.Index, offered.Presence; p.Status != proof.Current {
-		return p, nil
-	}
-	if len(offered.Currency) != len(p.Currency) {
-		return p, fmt.Errorf("%w: a proof of currency of %d bytes", proof.ErrMalformed, len(offered.Currency))
-	}
-	p.Currency = proof.Currency(offered.Currency)
-	return p, head.VerifyCurrency(cert.ID, p.Currency)
+	return Proofs{
+		Head:     head,
+		Status:   verified.Status,
+		Index:    verified.Index,
+		Presence: offered.Presence,
+		Currency: verified.Currency,
+	}, nil
 }
 
 // Status returns a certificate's status. Even Unknown is proved, from the search tree.

@@ -59,15 +59,9 @@ func (c *Client) path(ctx context.Context, certs []*x509.Certificate) (chain.Cha
 		}
 	}
 
-	out, err := c.api.Roots(ctx)
+	parsed, err := c.api.RootCertificates(ctx)
 	if err != nil {
 		return nil, public(err)
-	}
-	var parsed []*x509.Certificate
-	for _, der := range out.Certificates {
-		if root, err := x509.ParseCertificate(der); err == nil { // one odd root spoils no other
-			parsed = append(parsed, root)
-		}
 	}
 	if len(parsed) == 0 {
 		return nil, fmt.Errorf("%s names no roots", c.log.URL())

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"sync/atomic"
 
+	"github.com/ctstaple/ctstaple/internal/protocol/certproof"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/x509ext"
 )
@@ -143,17 +144,18 @@ func (v *Verifier) verifyStaple(s *checked, encoded []byte, leaf *x509.Certifica
 		return err
 	}
 	s.ValidUntil = s.Head.Expiry(v.cfg.MaxAge)
-	if staple.Presence != nil {
-		record, err := s.Head.VerifyPresence(leaf, id, staple.Presence)
-		if err != nil {
-			return err
-		}
-		if s.revoked = record.Status == proof.Revoked; s.revoked {
-			return revokedAt(s.Log)
-		}
-		if record.Status != proof.Current {
-			return fmt.Errorf("%w: the proof of presence shows the certificate as %v", ErrWrongProof, record.Status)
-		}
+
+	offered := certproof.Offered{Presence: staple.Presence, Currency: staple.Currency[:], Compact: staple.Presence == nil}
+	verified, err := certproof.Verify(s.Head, leaf, id, offered)
+	if err != nil {
+		return err
 	}
-	return s.Head.VerifyCurrency(id, staple.Currency)
+	switch verified.Status {
+	case proof.Current:
+		return nil
+	case proof.Revoked:
+		s.revoked = true
+		return revokedAt(s.Log)
+	}
+	return fmt.Errorf("%w: the proof of presence shows the certificate as %v", ErrWrongProof, verified.Status)
 }

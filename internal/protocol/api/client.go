@@ -2,6 +2,7 @@ package api
 
 import (
 	"context"
+	"crypto/x509"
 	"encoding/base64"
 	"encoding/hex"
 	"fmt"
@@ -27,6 +28,22 @@ func (c *Client) AddChain(ctx context.Context, chain [][]byte, precert bool) (*e
 // Roots fetches the accepted roots.
 func (c *Client) Roots(ctx context.Context) (*Roots, error) {
 	return get[Roots](ctx, c, PathRoots, nil)
+}
+
+// RootCertificates fetches the accepted roots and parses them. It skips a root that does not
+// parse, so that one odd root does not make the others unusable. The result may be empty.
+func (c *Client) RootCertificates(ctx context.Context) ([]*x509.Certificate, error) {
+	out, err := c.Roots(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var roots []*x509.Certificate
+	for _, der := range out.Certificates {
+		if root, err := x509.ParseCertificate(der); err == nil {
+			roots = append(roots, root)
+		}
+	}
+	return roots, nil
 }
 
 // Head fetches the latest head.
