@@ -23,24 +23,32 @@ import (
 )
 
 // An opener opens the same place each time.
-type opener func() (store.Store, error)
+type opener func(store.Format) (store.Store, error)
 
-func TestContract(t *testing.T) {
-	quiet := slog.New(slog.DiscardHandler)
+// eachStore runs test on each implementation, with a way to make an empty place for one.
+func eachStore(t *testing.T, test func(t *testing.T, newPlace func(*testing.T) opener)) {
 	t.Run("embedded", func(t *testing.T) {
-		contract(t, func(t *testing.T) opener {
-			dir := t.TempDir()
-			return func() (store.Store, error) { return embedded.Open(vfs.Default, dir, quiet) }
-		})
+		test(t, func(t *testing.T) opener { return inFolder(vfs.Default, t.TempDir()) })
 	})
 	t.Run("postgres", func(t *testing.T) {
 		cluster := pgtest.New(t)
-		contract(t, func(t *testing.T) opener {
-			url := cluster.NewDatabase()
-			return func() (store.Store, error) { return postgres.Open(t.Context(), url, quiet) }
-		})
+		test(t, func(t *testing.T) opener { return inDatabase(t, cluster.NewDatabase()) })
 	})
 }
+
+func inFolder(fs vfs.FS, dir string) opener {
+	return func(format store.Format) (store.Store, error) {
+		return embedded.OpenFormat(fs, dir, format, slog.New(slog.DiscardHandler))
+	}
+}
+
+func inDatabase(t *testing.T, url string) opener {
+	return func(format store.Format) (store.Store, error) {
+		return postgres.OpenFormat(t.Context(), url, format, slog.New(slog.DiscardHandler))
+	}
+}
+
+func TestContract(t *testing.T) { eachStore(t, contract) }
 
 func contract(t *testing.T, newPlace func(*testing.T) opener) {
 	for name, test := range map[string]func(*testing.T, store.Store){
@@ -71,9 +79,9 @@ func check(t *testing.T, err error) {
 	}
 }
 
-func mustOpen(t *testing.T, open opener) store.Store {
+func mustOpen(t *testing.T, open opener, migrations ...store.Migration) store.Store {
 	t.Helper()
-	s, err := open()
+	s, err := open(migrations)
 	check(t, err)
 	t.Cleanup(func() { check(t, s.Close()) })
 	return s

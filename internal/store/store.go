@@ -1,26 +1,17 @@
-// Package store is what a log needs of its storage. The head and the entries are the truth;
-// everything else derives from them. No secret enters a store.
+// Package store defines the durable storage of a log: its entries, its latest signed head, and
+// small named objects such as CRLs. Packages embedded and postgres implement it, and a monitor
+// keeps its state in one too.
+//
+// The head and the entries are the truth, and a log rebuilds everything else from them. No secret
+// enters a store. Stored data has a version, and a [Format] lists the steps between versions.
 package store
 
 import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
-	"strconv"
 	"time"
 )
-
-// FormatVersion is the version of the stored data. A store refuses to open a later one.
-const FormatVersion = 1
-
-// CheckVersion refuses data of any format but this release's.
-func CheckVersion(stored string) error {
-	if stored != strconv.Itoa(FormatVersion) {
-		return fmt.Errorf("the data has format version %.20q and this release reads version %d: upgrade ctstaple", stored, FormatVersion)
-	}
-	return nil
-}
 
 // ClaimPrefix starts the keys of heads that the log has signed and that the stored history may
 // lack. No replica signs until the history contains them all.
@@ -65,26 +56,32 @@ type Batch struct {
 	Objects  map[string][]byte
 }
 
-// A Store is safe for concurrent use. A write is durable when it returns nil; after any other
-// result but ErrConflict it may or may not have happened, but never in part. A read sees
-// every write that returned before it began.
-type Store interface {
+// A Reader is the reading half of a Store. A read sees every write that returned before it began.
+type Reader interface {
 	// Head returns the latest head, or nil if there is none.
 	Head(ctx context.Context) ([]byte, error)
-
-	// Append writes b if the latest head is b.Previous.
-	Append(ctx context.Context, b Batch) error
 
 	// Entries returns the n entries from start on, or as many as follow without a gap.
 	Entries(ctx context.Context, start uint64, n int) ([][]byte, error)
 
-	// Get, Put and Delete keep small objects beside the entries. Keys are ASCII.
+	// Get returns an object, or ErrNotFound.
 	Get(ctx context.Context, key string) ([]byte, error)
-	Put(ctx context.Context, key string, value []byte) error
-	Delete(ctx context.Context, key string) error
 
 	// Keys returns the keys of the objects that start with prefix, in order.
 	Keys(ctx context.Context, prefix string) ([]string, error)
+}
+
+// A Store is safe for concurrent use. A write is durable when it returns nil; after any other
+// result but ErrConflict it may or may not have happened, but never in part.
+type Store interface {
+	Reader
+
+	// Append writes b if the latest head is b.Previous.
+	Append(ctx context.Context, b Batch) error
+
+	// Put and Delete keep small objects beside the entries. Keys are ASCII.
+	Put(ctx context.Context, key string, value []byte) error
+	Delete(ctx context.Context, key string) error
 
 	Close() error
 }

@@ -13,7 +13,6 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"strconv"
 	"sync"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -43,8 +42,13 @@ type Store struct {
 	closed bool
 }
 
-// Open opens or creates the database in dir on fs, which is vfs.Default but in fault tests.
+// Open opens or creates a log's database in dir on fs, which is vfs.Default except in fault tests.
 func Open(fs vfs.FS, dir string, logger *slog.Logger) (*Store, error) {
+	return OpenFormat(fs, dir, store.LogFormat(), logger)
+}
+
+// OpenFormat is Open for data of any format. It migrates older data before it returns.
+func OpenFormat(fs vfs.FS, dir string, format store.Format, logger *slog.Logger) (*Store, error) {
 	g := &guard{FS: fs, logger: logger, tripped: make(chan struct{})}
 	db, err := watch(g, func() (*pebble.DB, error) {
 		return pebble.Open(dir, &pebble.Options{
@@ -61,7 +65,7 @@ func Open(fs vfs.FS, dir string, logger *slog.Logger) (*Store, error) {
 		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, err), g.release())
 	}
 	s := &Store{db: db, guard: g}
-	if err := s.checkVersion(); err != nil {
+	if err := s.migrate(format); err != nil {
 		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, err), s.Close())
 	}
 	return s, nil
@@ -76,18 +80,6 @@ func lockError(err error) error {
 }
 
 func isDamage(err error) bool { return err != nil && pebble.IsCorruptionError(err) }
-
-func (s *Store) checkVersion() error {
-	got, err := s.get(keyVersion)
-	if errors.Is(err, store.ErrNotFound) {
-		return s.write(func(b *pebble.Batch) error {
-			return b.Set([]byte(keyVersion), []byte(strconv.Itoa(store.FormatVersion)), nil)
-		})
-	} else if err != nil {
-		return err
-	}
-	return store.CheckVersion(string(got))
-}
 
 func use[T any](s *Store, f func() (T, error)) (none T, _ error) {
 	s.open.RLock()
@@ -143,6 +135,8 @@ func scan[T any](s *Store, from, to []byte, pick func(n int, key, value []byte) 
 
 func entryKey(index uint64) []byte { return binary.BigEndian.AppendUint64([]byte(prefixEntry), index) }
 
+func objectKey(key string) []byte { return []byte(prefixObject + key) }
+
 // Head implements store.Store.
 func (s *Store) Head(context.Context) ([]byte, error) {
 	s.writing.Lock() // Pebble shows a write before it is synced
@@ -162,21 +156,29 @@ func (s *Store) head() ([]byte, error) {
 func (s *Store) Append(_ context.Context, batch store.Batch) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	if head, err := s.head(); err != nil {
+
+	head, err := s.head()
+	if err != nil {
 		return err
-	} else if !bytes.Equal(head, batch.Previous) {
+	}
+	if !bytes.Equal(head, batch.Previous) {
 		return store.ErrConflict
 	}
-	return s.write(func(b *pebble.Batch) error {
-		err := b.Set([]byte(keyHead), batch.Head, nil)
-		for i, entry := range batch.Entries {
-			err = errors.Join(err, b.Set(entryKey(batch.Start+uint64(i)), entry, nil))
+	return s.write(func(b *pebble.Batch) error { return setBatch(b, batch) })
+}
+
+func setBatch(b *pebble.Batch, batch store.Batch) error {
+	for i, entry := range batch.Entries {
+		if err := b.Set(entryKey(batch.Start+uint64(i)), entry, nil); err != nil {
+			return err
 		}
-		for key, value := range batch.Objects {
-			err = errors.Join(err, b.Set([]byte(prefixObject+key), value, nil))
+	}
+	for key, value := range batch.Objects {
+		if err := b.Set(objectKey(key), value, nil); err != nil {
+			return err
 		}
-		return err
-	})
+	}
+	return b.Set([]byte(keyHead), batch.Head, nil)
 }
 
 // Entries implements store.Store.
@@ -191,17 +193,17 @@ func (s *Store) Get(_ context.Context, key string) ([]byte, error) { return s.ge
 
 // Put implements store.Store.
 func (s *Store) Put(_ context.Context, key string, value []byte) error {
-	return s.write(func(b *pebble.Batch) error { return b.Set([]byte(prefixObject+key), value, nil) })
+	return s.write(func(b *pebble.Batch) error { return b.Set(objectKey(key), value, nil) })
 }
 
 // Delete implements store.Store.
 func (s *Store) Delete(_ context.Context, key string) error {
-	return s.write(func(b *pebble.Batch) error { return b.Delete([]byte(prefixObject+key), nil) })
+	return s.write(func(b *pebble.Batch) error { return b.Delete(objectKey(key), nil) })
 }
 
 // Keys implements store.Store.
 func (s *Store) Keys(_ context.Context, prefix string) ([]string, error) {
-	return scan(s, []byte(prefixObject+prefix), []byte(prefixObject+prefix+"\xff"), func(_ int, key, _ []byte) (string, bool) {
+	return scan(s, objectKey(prefix), objectKey(prefix+"\xff"), func(_ int, key, _ []byte) (string, bool) {
 		return string(key[len(prefixObject):]), true
 	})
 }

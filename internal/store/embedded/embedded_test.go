@@ -184,7 +184,7 @@ func TestNewerFormatIsRefused(t *testing.T) {
 	disk := vfs.NewMem()
 	s, err := open(disk)
 	check(t, err)
-	check(t, s.db.Set([]byte(keyVersion), fmt.Append(nil, store.FormatVersion+1), pebble.Sync))
+	check(t, s.db.Set([]byte(keyVersion), fmt.Append(nil, store.LogFormat().Version()+1), pebble.Sync))
 	check(t, s.Close())
 	if _, err := open(disk); err == nil || !strings.Contains(err.Error(), "upgrade ctstaple") {
 		t.Errorf("Open: %v", err)

@@ -44,6 +44,11 @@ func IsURL(location string) bool {
 // Open connects to the database at url, and makes the tables if they are not there. As with
 // libpq, what url leaves out comes from the PG… environment variables and the password file.
 func Open(ctx context.Context, url string, logger *slog.Logger) (*Store, error) {
+	return OpenFormat(ctx, url, store.LogFormat(), logger)
+}
+
+// OpenFormat is Open for data of any format. It migrates older data before it returns.
+func OpenFormat(ctx context.Context, url string, format store.Format, logger *slog.Logger) (*Store, error) {
 	cfg, err := parseURL(url)
 	if err != nil {
 		return nil, err
@@ -52,7 +57,7 @@ func Open(ctx context.Context, url string, logger *slog.Logger) (*Store, error) 
 	if err != nil {
 		return nil, fmt.Errorf("PostgreSQL: %w", err)
 	}
-	s := &Store{pool}
+	s := &Store{pool: pool, format: format}
 	if err := s.prepare(ctx, logger); err != nil {
 		pool.Close()
 		return nil, err
@@ -96,15 +101,17 @@ func (s *Store) prepare(ctx context.Context, logger *slog.Logger) error {
 		return conn.QueryRow(ctx, `SELECT to_regclass('ctstaple_head') IS NOT NULL, current_setting('fsync')::boolean`,
 			pgx.QueryExecModeSimpleProtocol).Scan(&exists, &syncs)
 	})
-	if err == nil && !exists { // so that a role which may not create tables can use them
-		_, err = s.write(ctx, schema, lockSpace, store.FormatVersion)
-	}
 	if err != nil {
 		return err
+	}
+	// The schema is skipped if it is there, so that a role that may not create tables can use them.
+	if !exists {
+		if _, err := s.write(ctx, schema, lockSpace, s.format.Version()); err != nil {
+			return err
+		}
 	}
 	if !syncs {
 		logger.Warn("PostgreSQL runs with fsync off: a power cut would lose signed entries, and end the log")
 	}
-	_, err = s.Head(ctx)
-	return err
+	return s.format.Migrate(ctx, migrator{Store: s})
 }

@@ -29,7 +29,10 @@ const durably = `
 	SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') <> 'remote_apply';`
 
 // A Store implements store.Shared and store.Timekeeper.
-type Store struct{ pool *pgxpool.Pool }
+type Store struct {
+	pool   *pgxpool.Pool
+	format store.Format
+}
 
 // call runs f on a connection. A caller that cancels stops waiting for one, but does not cut f
 // short: that would cost a connection, and any HTTP client could bring it about.
@@ -105,32 +108,61 @@ func notNull(b []byte) []byte {
 	return b
 }
 
-// Head implements store.Store. It checks the format too, which a newer replica may have changed.
-func (s *Store) Head(ctx context.Context) ([]byte, error) {
-	type row struct {
-		Version string
-		Head    []byte
+// columns turns objects into two parallel arrays, for unnest.
+func columns(objects map[string][]byte) (keys []string, values [][]byte) {
+	keys = make([]string, 0, len(objects)) // not nil, which would be SQL's NULL
+	values = make([][]byte, 0, len(objects))
+	for key, value := range objects {
+		keys = append(keys, key)
+		values = append(values, notNull(value))
 	}
-	rows, err := query(ctx, s, pgx.RowToStructByPos[row], `SELECT version::text, nullif(head, '') FROM ctstaple_head`)
-	if err != nil {
-		return nil, err
-	} else if len(rows) != 1 {
-		return nil, fmt.Errorf("table ctstaple_head has %d rows, not one: is a restore under way?", len(rows))
-	}
-	if err := store.CheckVersion(rows[0].Version); err != nil {
-		return nil, err
-	}
-	return rows[0].Head, nil
+	return keys, values
 }
 
-// Append implements store.Store. Of two racing updates the second waits for the first and then
-// looks at the row again, so exactly one matches.
-func (s *Store) Append(ctx context.Context, b store.Batch) error {
-	keys, values := []string{}, [][]byte{}
-	for key, value := range b.Objects {
-		keys, values = append(keys, key), append(values, notNull(value))
+// A headRow is the one row of ctstaple_head.
+type headRow struct {
+	Version string
+	Head    []byte
+}
+
+func (s *Store) headRow(ctx context.Context) (headRow, error) {
+	rows, err := query(ctx, s, pgx.RowToStructByPos[headRow], `SELECT version::text, nullif(head, '') FROM ctstaple_head`)
+	if err != nil {
+		return headRow{}, err
 	}
-	rows, err := s.write(ctx, `
+	if len(rows) != 1 {
+		return headRow{}, fmt.Errorf("table ctstaple_head has %d rows, not one: is a restore under way?", len(rows))
+	}
+	return rows[0], nil
+}
+
+// Head implements store.Store. It checks the version too, which a newer replica may have changed.
+func (s *Store) Head(ctx context.Context) ([]byte, error) {
+	row, err := s.headRow(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.format.Check(row.Version); err != nil {
+		return nil, err
+	}
+	return row.Head, nil
+}
+
+// swap runs a write that is conditional on the head's row, and yields no row if that did not match.
+// Of two racing updates the second waits for the first and then looks at the row again, so exactly
+// one matches.
+func (s *Store) swap(ctx context.Context, sql string, args ...any) error {
+	rows, err := s.write(ctx, sql, args...)
+	if err == nil && rows == 0 {
+		return store.ErrConflict
+	}
+	return err
+}
+
+// Append implements store.Store.
+func (s *Store) Append(ctx context.Context, b store.Batch) error {
+	keys, values := columns(b.Objects)
+	return s.swap(ctx, `
 		WITH swapped AS (
 			UPDATE ctstaple_head SET head = $2::bytea WHERE head = $1::bytea AND version = $7::integer RETURNING 1
 		), entries AS (
@@ -142,11 +174,7 @@ func (s *Store) Append(ctx context.Context, b store.Batch) error {
 			ON CONFLICT (key) DO UPDATE SET value = excluded.value
 		)
 		SELECT 1 FROM swapped`,
-		notNull(b.Previous), notNull(b.Head), int64(b.Start), b.Entries, keys, values, store.FormatVersion)
-	if err == nil && rows == 0 {
-		return store.ErrConflict
-	}
-	return err
+		notNull(b.Previous), notNull(b.Head), int64(b.Start), b.Entries, keys, values, s.format.Version())
 }
 
 // Entries implements store.Store.
