@@ -18,10 +18,14 @@ import (
 	"golang.org/x/net/idna"
 
 	"github.com/ctstaple/ctstaple/logclient"
+	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/verifier"
 )
 
-type checkOptions struct {
+type checkCommand struct {
+	in  *input
+	out *output
+
 	policy  verifier.Config
 	roots   string
 	connect string
@@ -29,8 +33,8 @@ type checkOptions struct {
 	askLogs bool
 }
 
-func (a *app) checkCommand() *cobra.Command {
-	var o checkOptions
+func newCheckCommand(in *input, out *output) *cobra.Command {
+	c := &checkCommand{in: in, out: out}
 	cmd := &cobra.Command{
 		Use:   "check URL",
 		Short: "Connect to a server and explain whether a verifier accepts it",
@@ -44,68 +48,69 @@ Exit status 1 means that the server's chain or its staples are refused.`,
 		Example: `  ctstaple check --log log.json https://example.com
   ctstaple check --log log.json --ask-logs --connect 192.0.2.7:443 example.com`,
 		Args: oneArg("the server's URL"),
-		RunE: func(cmd *cobra.Command, args []string) error { return a.check(cmd.Context(), args[0], o) },
+		RunE: c.run,
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&o.roots, "roots", "", "`file` with the roots to trust (default the system's)")
-	flags.DurationVar(&o.policy.MaxAge, "max-age", 0, "refuse proofs older than this (default each log's validity)")
-	flags.IntVar(&o.policy.MinLogs, "min-logs", 1, "how many of the logs must vouch for the certificate")
-	flags.BoolVar(&o.policy.RequirePresence, "require-presence", false, "refuse compact staples")
-	flags.StringVar(&o.connect, "connect", "", "dial this `host:port` directly, to check one server of several")
-	flags.DurationVar(&o.timeout, "timeout", 15*time.Second, "how long the handshake may take")
-	flags.BoolVar(&o.askLogs, "ask-logs", false, "also ask each log for the certificate's present status")
+	flags.StringVar(&c.roots, "roots", "", "`file` with the roots to trust (default the system's)")
+	flags.DurationVar(&c.policy.MaxAge, "max-age", 0, "refuse proofs older than this (default each log's validity)")
+	flags.IntVar(&c.policy.MinLogs, "min-logs", 1, "how many of the logs must vouch for the certificate")
+	flags.BoolVar(&c.policy.RequirePresence, "require-presence", false, "refuse compact staples")
+	flags.StringVar(&c.connect, "connect", "", "dial this `host:port` directly, to check one server of several")
+	flags.DurationVar(&c.timeout, "timeout", 15*time.Second, "how long the handshake may take")
+	flags.BoolVar(&c.askLogs, "ask-logs", false, "also ask each log for the certificate's present status")
 	return cmd
 }
 
-func (a *app) check(ctx context.Context, target string, o checkOptions) error {
-	addr, err := checkAddress(target)
+func (c *checkCommand) run(cmd *cobra.Command, args []string) error {
+	addr, err := checkAddress(args[0])
 	if err != nil {
 		return err
 	}
-	if o.policy.Logs, err = a.logs(); err != nil {
+	c.policy.Logs, err = c.in.logs()
+	if err != nil {
 		return err
 	}
-	if err := o.validate(); err != nil {
+	if err := c.validate(); err != nil {
 		return err
 	}
-	v, err := verifier.New(o.policy)
+	v, err := verifier.New(c.policy)
 	if err != nil {
 		return err
 	}
 	defer v.Close()
-	roots, err := a.checkRoots(o.roots)
+	roots, err := c.rootPool()
 	if err != nil {
 		return err
 	}
 
-	var r checkResult
-	cs, err := o.handshake(ctx, addr, roots)
+	state, err := c.handshake(cmd.Context(), addr, roots)
 	if invalid, ok := errors.AsType[*tls.CertificateVerificationError](err); ok && !isProxyError(err) {
-		r = invalidChainResult(addr, invalid)
-	} else if err != nil {
+		return c.out.answer(invalidChainResult(addr, invalid), false)
+	}
+	if err != nil {
 		return fmt.Errorf("no TLS handshake with %s: %w", addr, err)
-	} else {
-		verdict, err := v.Check(cs)
-		if r = newCheckResult(addr, cs, verdict, err, time.Now()); o.askLogs {
-			for _, log := range o.policy.Logs {
-				r.addStatus(ctx, logclient.New(log, logclient.Config{}), cs.VerifiedChains[0])
-			}
+	}
+
+	verdict, refusal := v.Check(state)
+	r := newCheckResult(addr, state, verdict, refusal)
+	if c.askLogs {
+		for _, log := range c.policy.Logs {
+			id, status, err := askStatus(cmd.Context(), c.in.client(log), state.VerifiedChains[0])
+			r.ID = cmp.Or(id, r.ID)
+			r.addStatus(log.URL(), status, err)
 		}
 	}
-	if err := a.print(r); err != nil || r.Accepted {
-		return err
-	}
-	return errNo
+	return c.out.answer(r, r.Accepted)
 }
 
-func (o checkOptions) validate() error {
+func (c *checkCommand) validate() error {
 	switch {
-	case o.policy.MaxAge < 0:
+	case c.policy.MaxAge < 0:
 		return errors.New("--max-age must not be negative")
-	case o.timeout <= 0:
+	case c.timeout <= 0:
 		return errors.New("--timeout must be positive")
-	case o.policy.MinLogs < 1 || o.policy.MinLogs > len(o.policy.Logs):
-		return fmt.Errorf("--min-logs must be from 1 to the number of logs given, %d", len(o.policy.Logs))
+	case c.policy.MinLogs < 1 || c.policy.MinLogs > len(c.policy.Logs):
+		return fmt.Errorf("--min-logs must be from 1 to the number of logs given, %d", len(c.policy.Logs))
 	}
 	return nil
 }
@@ -119,6 +124,7 @@ func checkAddress(target string) (string, error) {
 	if !strings.Contains(text, "://") {
 		text = "https://" + text
 	}
+
 	u, err := url.Parse(text)
 	if err != nil || u.Hostname() == "" {
 		return "", fmt.Errorf("%q is not a URL or a host", target)
@@ -126,6 +132,7 @@ func checkAddress(target string) (string, error) {
 	if u.Scheme != "https" {
 		return "", fmt.Errorf("staples travel in TLS, so the URL must start with https://, not %s://", u.Scheme)
 	}
+
 	host := u.Hostname()
 	if ascii, err := idna.Lookup.ToASCII(host); err == nil {
 		host = ascii
@@ -133,29 +140,34 @@ func checkAddress(target string) (string, error) {
 	return net.JoinHostPort(host, cmp.Or(u.Port(), "443")), nil
 }
 
-// checkRoots returns nil, which means the system's roots, if there is no file.
-func (a *app) checkRoots(path string) (pool *x509.CertPool, err error) {
-	if path == "" {
+// rootPool returns the roots of --roots, or nil, which means the system's.
+func (c *checkCommand) rootPool() (*x509.CertPool, error) {
+	if c.roots == "" {
 		return nil, nil
 	}
-	roots, err := a.readRoots(path)
-	pool = x509.NewCertPool()
+	roots, err := c.in.readRoots(c.roots)
+	if err != nil {
+		return nil, err
+	}
+
+	pool := x509.NewCertPool()
 	for _, root := range roots {
 		pool.AddCert(root)
 	}
-	return pool, err
+	return pool, nil
 }
 
-// handshake goes through net/http for its proxy support.
-func (o checkOptions) handshake(ctx context.Context, addr string, roots *x509.CertPool) (tls.ConnectionState, error) {
+// handshake makes one TLS handshake with addr. It goes through net/http, which knows about proxies.
+func (c *checkCommand) handshake(ctx context.Context, addr string, roots *x509.CertPool) (tls.ConnectionState, error) {
 	transport := &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: &tls.Config{RootCAs: roots}, ForceAttemptHTTP2: true}
-	if o.connect != "" {
+	if c.connect != "" {
 		transport.Proxy = nil
 		transport.DialContext = func(ctx context.Context, network, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, network, o.connect)
+			return new(net.Dialer).DialContext(ctx, network, c.connect)
 		}
 	}
-	ctx, cancel := context.WithTimeout(ctx, o.timeout)
+
+	ctx, cancel := context.WithTimeout(ctx, c.timeout)
 	defer cancel()
 	var last tls.ConnectionState // a proxy's handshake comes before the server's
 	trace := &httptrace.ClientTrace{TLSHandshakeDone: func(cs tls.ConnectionState, _ error) { last = cs }}
@@ -170,4 +182,18 @@ func (o checkOptions) handshake(ctx context.Context, addr string, roots *x509.Ce
 func isProxyError(err error) bool {
 	op, ok := errors.AsType[*net.OpError](err)
 	return ok && op.Op == "proxyconnect"
+}
+
+// askStatus asks a log for the present status of a chain's certificate. It returns the certificate's
+// ID once that is known, even with an error.
+func askStatus(ctx context.Context, client *logclient.Client, chain []*x509.Certificate) (proof.CertID, proof.Status, error) {
+	cert, err := client.Identify(ctx, chain)
+	if err != nil {
+		return proof.CertID{}, proof.Unknown, err
+	}
+	proofs, err := client.Status(ctx, cert)
+	if err != nil {
+		return cert.ID, proof.Unknown, err
+	}
+	return cert.ID, proofs.Status, nil
 }

@@ -35,7 +35,8 @@ func TestCheck(t *testing.T) {
 		return append([]string{"check", "--log", log.File(), "--roots", roots}, args...)
 	}
 	cert := log.Issue("127.0.0.1", "site.example")
-	plain, stapled := serveForCheck(t, cert), serveForCheck(t, log.Staple(cert, x509ext.X509))
+	plain := serveForCheck(t, cert)
+	stapled := serveForCheck(t, log.Staple(cert, x509ext.X509))
 
 	wantExit(t, 0, check("https://"+stapled+"/path"), "is accepted", "carrier      x509", log.Identity().URL(), ", 30m", "in 3h", "proof of presence", "good")
 	wantExit(t, 0, check(serveForCheck(t, log.Staple(cert, x509ext.TLS))), "carrier      tls")

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -10,7 +9,6 @@ import (
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/pki/certtext"
-	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/verifier"
 	"github.com/ctstaple/ctstaple/x509ext"
@@ -48,19 +46,22 @@ type checkedLog struct {
 	Error  string `json:"error,omitempty"`
 }
 
-func newCheckResult(addr string, cs tls.ConnectionState, verdict verifier.Verdict, err error, now time.Time) checkResult {
+func newCheckResult(addr string, cs tls.ConnectionState, verdict verifier.Verdict, refusal error) checkResult {
 	r := checkResult{
-		Server: addr, Accepted: err == nil, CheckedAt: now.UTC(), ValidUntil: verdict.ValidUntil,
+		Server: addr, Accepted: refusal == nil, CheckedAt: time.Now().UTC(), ValidUntil: verdict.ValidUntil,
 		TLSVersion: tls.VersionName(cs.Version), ID: verdict.ID, Certificate: certtext.Summarize(cs.PeerCertificates[0]),
 	}
-	r.Code, r.Reason = explainRefusal(err)
+	r.Code, r.Reason = explainRefusal(refusal)
+
 	for _, s := range verdict.Staples {
 		c := checkedStaple{Carrier: s.Carrier, Bytes: s.Size, PresenceBytes: s.PresenceSize, ValidUntil: s.ValidUntil}
-		if c.Code, c.Reason = explainRefusal(s.Err); s.Log != nil {
+		c.Code, c.Reason = explainRefusal(s.Err)
+		if s.Log != nil {
 			c.Log = s.Log.URL()
 		}
 		if s.Head != nil {
-			c.HeadSize, c.HeadTime = s.Head.Size(), s.Head.Time()
+			c.HeadSize = s.Head.Size()
+			c.HeadTime = s.Head.Time()
 		}
 		r.Staples = append(r.Staples, c)
 	}
@@ -84,43 +85,49 @@ func explainRefusal(err error) (code, reason string) {
 		return "", ""
 	}
 	reason = strings.TrimPrefix(err.Error(), "ctstaple: ")
-	for _, known := range []struct {
-		err  error
-		code string
-	}{
-		{verifier.ErrRevoked, "revoked"}, {verifier.ErrTooFewLogs, "too_few_logs"}, {verifier.ErrNoChain, "no_chain"},
-		{verifier.ErrNoStaple, "no_staple"}, {verifier.ErrTooOld, "too_old"}, {verifier.ErrFromFuture, "from_future"},
-		{verifier.ErrNoPresence, "no_presence"}, {verifier.ErrWrongProof, "wrong_proof"},
-		{verifier.ErrBadSignature, "bad_signature"}, {verifier.ErrUnknownLog, "unknown_log"},
-	} {
-		if errors.Is(err, known.err) {
-			return known.code, reason
-		}
+	switch {
+	case errors.Is(err, verifier.ErrRevoked):
+		return "revoked", reason
+	case errors.Is(err, verifier.ErrTooFewLogs):
+		return "too_few_logs", reason
+	case errors.Is(err, verifier.ErrNoChain):
+		return "no_chain", reason
+	case errors.Is(err, verifier.ErrNoStaple):
+		return "no_staple", reason
+	case errors.Is(err, verifier.ErrTooOld):
+		return "too_old", reason
+	case errors.Is(err, verifier.ErrFromFuture):
+		return "from_future", reason
+	case errors.Is(err, verifier.ErrNoPresence):
+		return "no_presence", reason
+	case errors.Is(err, verifier.ErrWrongProof):
+		return "wrong_proof", reason
+	case errors.Is(err, verifier.ErrBadSignature):
+		return "bad_signature", reason
+	case errors.Is(err, verifier.ErrUnknownLog):
+		return "unknown_log", reason
 	}
 	return "malformed", reason
 }
 
 // addStatus records what a log says of the certificate now. A revocation overrules the staples.
-func (r *checkResult) addStatus(ctx context.Context, c *logclient.Client, chain []*x509.Certificate) {
-	var proofs *logclient.Proofs
-	cert, err := c.Identify(ctx, chain)
-	if err == nil {
-		r.ID = cert.ID
-		proofs, err = c.Status(ctx, cert)
-	}
+func (r *checkResult) addStatus(logURL string, status proof.Status, err error) {
 	if err != nil {
-		r.Logs = append(r.Logs, checkedLog{Log: c.Log().URL(), Error: err.Error()})
+		r.Logs = append(r.Logs, checkedLog{Log: logURL, Error: err.Error()})
 		return
 	}
-	r.Logs = append(r.Logs, checkedLog{Log: c.Log().URL(), Status: proofs.Status.String()})
-	if proofs.Status != proof.Revoked {
+	r.Logs = append(r.Logs, checkedLog{Log: logURL, Status: status.String()})
+	if status != proof.Revoked {
 		return
 	}
-	r.Code, r.Reason = "revoked", fmt.Sprintf("the certificate is revoked at log %s (the server needs a new one)", c.Log().URL())
+
+	r.Code = "revoked"
+	r.Reason = fmt.Sprintf("the certificate is revoked at log %s (the server needs a new one)", logURL)
 	if r.Accepted {
 		r.Reason += "; clients that do not poll for revocations accept it until " + stamp(r.ValidUntil)
 	}
-	r.Accepted, r.ValidUntil = false, time.Time{}
+	r.Accepted = false
+	r.ValidUntil = time.Time{}
 }
 
 func (r checkResult) text() string {
@@ -131,15 +138,19 @@ func (r checkResult) text() string {
 	if r.TLSVersion != "" {
 		s += field("protocol", r.TLSVersion)
 	}
-	if s += "certificate\n"; r.ID != (proof.CertID{}) {
+
+	s += "certificate\n"
+	if r.ID != (proof.CertID{}) {
 		s += field("id", r.ID.String())
 	}
 	s += summaryFields(r.Certificate)
+
 	for _, staple := range r.Staples {
 		s += staple.text(r.CheckedAt)
 	}
 	for _, log := range r.Logs {
-		if s += "log " + log.Log + "\n"; log.Error != "" {
+		s += "log " + log.Log + "\n"
+		if log.Error != "" {
 			s += field("no answer", certtext.Printable(log.Error))
 		} else {
 			s += field("status", log.Status)
@@ -153,7 +164,7 @@ func (c checkedStaple) text(now time.Time) string {
 	if c.Log != "" {
 		s += field("log", c.Log)
 	}
-	s += field("size", fmt.Sprintf("%d bytes, of which %d are the proof of presence", c.Bytes, c.PresenceBytes))
+	s += stapleSizeField(c.Bytes, c.PresenceBytes)
 	if !c.HeadTime.IsZero() {
 		s += field("head", fmt.Sprintf("size %d, signed at %s", c.HeadSize, relativeStamp(c.HeadTime, now))) +
 			field("fresh until", relativeStamp(c.ValidUntil, now))

@@ -9,11 +9,10 @@ import (
 	"github.com/ctstaple/ctstaple/internal/cli/demo"
 )
 
-type stepResult demo.Step
+type demoCommand struct{ out *output }
 
-func (r stepResult) text() string { return fmt.Sprintf("%s\n  %s: %s", r.Title, r.Outcome, r.Detail) }
-
-func (a *app) demoCommand() *cobra.Command {
+func newDemoCommand(out *output) *cobra.Command {
+	c := &demoCommand{out: out}
 	return &cobra.Command{
 		Use:   "demo",
 		Short: "Watch a client accept a good certificate and refuse bad ones",
@@ -21,13 +20,21 @@ func (a *app) demoCommand() *cobra.Command {
 temporary folder, and print what happens. It takes a few seconds.`,
 		Example: "  ctstaple demo",
 		Args:    cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			var printing error
-			err := demo.Run(cmd.Context(), func(s demo.Step) { printing = errors.Join(printing, a.print(stepResult(s))) })
-			if errors.Is(err, demo.ErrUnexpected) {
-				return no(err)
-			}
-			return errors.Join(err, printing)
-		},
+		RunE:    c.run,
 	}
 }
+
+func (c *demoCommand) run(cmd *cobra.Command, _ []string) error {
+	var printErr error
+	err := demo.Run(cmd.Context(), func(step demo.Step) {
+		printErr = errors.Join(printErr, c.out.print(stepResult(step)))
+	})
+	if errors.Is(err, demo.ErrUnexpected) {
+		return no(err)
+	}
+	return errors.Join(err, printErr)
+}
+
+type stepResult demo.Step
+
+func (r stepResult) text() string { return fmt.Sprintf("%s\n  %s: %s", r.Title, r.Outcome, r.Detail) }

@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 
@@ -12,6 +11,69 @@ import (
 	"github.com/ctstaple/ctstaple/internal/pki/certtext"
 	"github.com/ctstaple/ctstaple/proof"
 )
+
+type evidenceCommand struct {
+	in  *input
+	out *output
+}
+
+func newEvidenceCommand(in *input, out *output) *cobra.Command {
+	c := &evidenceCommand{in: in, out: out}
+	return &cobra.Command{
+		Use:   "evidence FILE",
+		Short: "Confirm, offline, that a file proves a log's misbehaviour",
+		Long: `Confirm that a monitor's evidence file proves a log's misbehaviour. It trusts only
+log.json and uses no network.
+
+Exit status: 0 confirmed; 1 the file proves nothing; 2 it could not be read, or is
+about a log that was not given.`,
+		Example: "  ctstaple evidence --log log.json state/evidence/3f9a1c0e5b7d2468-fork.json",
+		Args:    oneArg("the evidence file"),
+		RunE:    c.run,
+	}
+}
+
+func (c *evidenceCommand) run(_ *cobra.Command, args []string) error {
+	logs, err := c.in.logs()
+	if err != nil {
+		return err
+	}
+	file, err := c.read(args[0])
+	if err != nil {
+		return err
+	}
+
+	log := logs[0] // a file with no readable head names no log, and proves nothing about any
+	if head, err := proof.ParseSignedHead(file.Head); err == nil {
+		log = logWithHint(logs, head.Log)
+	}
+	if log == nil {
+		return errors.New("the evidence is about another log; pass that log's log.json with --log")
+	}
+
+	finding, err := file.Verify(log)
+	if err != nil {
+		finding = err.Error()
+	}
+	r := evidenceResult{Confirmed: err == nil, Log: log.URL(), Kind: file.Kind, Finding: certtext.Printable(finding)}
+	return c.out.answer(r, r.Confirmed)
+}
+
+func (c *evidenceCommand) read(path string) (evidence.File, error) {
+	data, err := c.in.readBytes(path, evidence.MaxSize)
+	if err != nil {
+		return evidence.File{}, err
+	}
+	text, err := fileio.DecodeText(data)
+	if err != nil {
+		return evidence.File{}, fmt.Errorf("%s: %w", path, err)
+	}
+	file, err := evidence.Parse(text)
+	if err != nil {
+		return evidence.File{}, fmt.Errorf("%s: %w", path, err)
+	}
+	return file, nil
+}
 
 type evidenceResult struct {
 	Confirmed bool          `json:"confirmed"`
@@ -26,60 +88,4 @@ func (r evidenceResult) text() string {
 		verdict = "not confirmed: "
 	}
 	return verdict + r.Finding + "\n" + field("log", r.Log) + field("kind", string(r.Kind))
-}
-
-func (a *app) evidenceCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "evidence FILE",
-		Short: "Confirm, offline, that a file proves a log's misbehaviour",
-		Long: `Confirm that a monitor's evidence file proves a log's misbehaviour. It trusts only
-log.json and uses no network.
-
-Exit status: 0 confirmed; 1 the file proves nothing; 2 it could not be read, or is
-about a log that was not given.`,
-		Example: "  ctstaple evidence --log log.json state/evidence/3f9a1c0e5b7d2468-fork.json",
-		Args:    oneArg("the evidence file"),
-		RunE:    func(_ *cobra.Command, args []string) error { return a.confirm(args[0]) },
-	}
-}
-
-func (a *app) confirm(path string) error {
-	logs, err := a.logs()
-	if err != nil {
-		return err
-	}
-	f, err := a.readEvidence(path)
-	if err != nil {
-		return err
-	}
-	for _, log := range logs {
-		if head, err := proof.ParseSignedHead(f.Head); err == nil && head.Log != log.ID().Hint() {
-			continue
-		}
-		finding, err := f.Verify(log)
-		if err != nil {
-			return cmp.Or(a.print(evidenceResult{false, log.URL(), f.Kind, certtext.Printable(err.Error())}), errNo)
-		}
-		return a.print(evidenceResult{true, log.URL(), f.Kind, certtext.Printable(finding)})
-	}
-	return errors.New("the evidence is about another log; pass that log's log.json with --log")
-}
-
-func (a *app) readEvidence(path string) (f evidence.File, err error) {
-	var data []byte
-	if path == "-" {
-		data, err = fileio.ReadAll(a.stdin, evidence.MaxSize)
-	} else {
-		data, err = fileio.ReadFile(path, evidence.MaxSize)
-	}
-	if err != nil {
-		return f, err
-	}
-	if data, err = fileio.DecodeText(data); err == nil {
-		f, err = evidence.Parse(data)
-	}
-	if err != nil {
-		return f, fmt.Errorf("%s: %w", path, err)
-	}
-	return f, nil
 }

@@ -8,6 +8,17 @@ import (
 	"github.com/spf13/cobra"
 )
 
+func parseExample(args []string) error {
+	cmd, args, err := newRootCommand(new(input), new(output)).Find(args)
+	if err != nil {
+		return err
+	}
+	if err := cmd.ParseFlags(args); err != nil {
+		return err
+	}
+	return errors.Join(cmd.ValidateArgs(cmd.Flags().Args()), cmd.ValidateRequiredFlags(), cmd.ValidateFlagGroups())
+}
+
 func TestEveryCommandHasExamplesThatParse(t *testing.T) {
 	var visit func(*cobra.Command)
 	visit = func(cmd *cobra.Command) {
@@ -20,14 +31,7 @@ func TestEveryCommandHasExamplesThatParse(t *testing.T) {
 			if strings.HasSuffix(line, "--reload") {
 				args = append(args, "command")
 			}
-			found, args, err := new(app).rootCommand().Find(args)
-			if err == nil {
-				err = found.ParseFlags(args)
-			}
-			if err == nil {
-				err = errors.Join(found.ValidateArgs(found.Flags().Args()), found.ValidateRequiredFlags(), found.ValidateFlagGroups())
-			}
-			if err != nil {
+			if err := parseExample(args); err != nil {
 				t.Errorf("%s: %v", line, err)
 			}
 		}
@@ -35,5 +39,5 @@ func TestEveryCommandHasExamplesThatParse(t *testing.T) {
 			visit(sub)
 		}
 	}
-	visit(new(app).rootCommand())
+	visit(newRootCommand(new(input), new(output)))
 }

@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"slices"
@@ -21,12 +22,23 @@ import (
 
 var errNoLog = errors.New("no log given: pass --log log.json or set CTSTAPLE_LOG")
 
+// An input reads what the user named: logs, files and passwords.
+type input struct {
+	stdin  io.Reader
+	prompt io.Writer // where to ask for a password
+	warn   func(error)
+
+	logFiles     []string // --log
+	passwordFile string   // --password-file
+}
+
 // logs returns the logs that the user named, each once, or errNoLog.
-func (a *app) logs() ([]*proof.Log, error) {
-	files := a.logFiles
+func (in *input) logs() ([]*proof.Log, error) {
+	files := in.logFiles
 	if len(files) == 0 {
 		files = slices.DeleteFunc(filepath.SplitList(os.Getenv("CTSTAPLE_LOG")), func(f string) bool { return f == "" })
 	}
+
 	var logs []*proof.Log
 	for _, file := range files {
 		log, err := proof.LoadLog(file)
@@ -43,89 +55,108 @@ func (a *app) logs() ([]*proof.Log, error) {
 	return logs, nil
 }
 
-// eachLog runs f for every log, whatever happens at the others, and prints each failure. A no
-// from one log outranks a failure to hear from another.
-func (a *app) eachLog(f func(*logclient.Client) error) error {
-	logs, err := a.logs()
-	if err != nil {
-		return err
-	}
-	var outcome error
+// logWithHint returns the first of logs that a head with this hint may be from, or nil.
+func logWithHint(logs []*proof.Log, hint proof.LogHint) *proof.Log {
 	for _, log := range logs {
-		err := f(logclient.New(log, logclient.Config{}))
-		if a.complain(log.URL()+": ", err); errors.Is(err, errNo) {
-			outcome = errNo
-		} else if err != nil && outcome == nil {
-			outcome = errReported
+		if log.ID().Hint() == hint {
+			return log
 		}
 	}
-	return outcome
+	return nil
 }
 
-func (a *app) fileOptions(path string) certfile.Options {
+// client returns the client through which a command calls log.
+func (in *input) client(log *proof.Log) *logclient.Client {
+	return logclient.New(log, logclient.Config{})
+}
+
+// readBytes reads a file of at most limit bytes; "-" is standard input.
+func (in *input) readBytes(path string, limit int64) ([]byte, error) {
+	if path == "-" {
+		return fileio.ReadAll(in.stdin, limit)
+	}
+	return fileio.ReadFile(path, limit)
+}
+
+// open opens a file that may be too large for memory; "-" is standard input.
+func (in *input) open(path string) (io.ReadCloser, error) {
+	if path == "-" {
+		return io.NopCloser(in.stdin), nil
+	}
+	return os.Open(path)
+}
+
+// fileOptions has certfile ask for the file's password, and leave a staple's carrier out of chains.
+func (in *input) fileOptions(path string) certfile.Options {
 	return certfile.Options{
-		Stdin:    a.stdin,
-		Password: func() ([]byte, error) { return a.password(path) },
+		Stdin:    in.stdin,
+		Password: func() ([]byte, error) { return in.password(path) },
 		Skip:     func(cert *x509.Certificate) bool { return x509ext.IsCarrier(cert.Raw) },
 	}
 }
 
 // readFile reads certificates or keys in any form; "-" is standard input.
-func (a *app) readFile(path string) (*certfile.File, error) {
-	return certfile.Read(path, a.fileOptions(path))
+func (in *input) readFile(path string) (*certfile.File, error) {
+	return certfile.Read(path, in.fileOptions(path))
 }
 
-func (a *app) readChain(path string) ([]*x509.Certificate, error) {
-	file, err := a.readFile(path)
+func (in *input) readChain(path string) ([]*x509.Certificate, error) {
+	file, err := in.readFile(path)
 	if err != nil {
 		return nil, err
 	}
 	return file.Chain()
 }
 
-func (a *app) readRoots(path string) ([]*x509.Certificate, error) {
-	file, err := a.readFile(path)
+func (in *input) readRoots(path string) ([]*x509.Certificate, error) {
+	file, err := in.readFile(path)
 	if err != nil {
 		return nil, err
 	}
 	roots, warnings, err := file.Roots()
-	a.complain("warning: ", errors.Join(warnings...))
+	in.warn(errors.Join(warnings...))
 	return roots, err
 }
 
-// password is never taken from the command line, which other users of the machine can read.
-func (a *app) password(path string) ([]byte, error) {
-	if a.passwordFile != "" {
-		data, err := fileio.ReadFile(a.passwordFile, 4096)
-		if err == nil {
-			data, err = fileio.DecodeText(data)
+// password returns the password of the file at path. No flag takes the password itself, because
+// other users of the machine can read a command line.
+func (in *input) password(path string) ([]byte, error) {
+	if in.passwordFile != "" {
+		data, err := fileio.ReadFile(in.passwordFile, 4096)
+		if err != nil {
+			return nil, err
 		}
-		line, _, _ := bytes.Cut(data, []byte("\n"))
+		text, err := fileio.DecodeText(data)
+		line, _, _ := bytes.Cut(text, []byte("\n"))
 		return line, err
 	}
 	if password, ok := os.LookupEnv("CTSTAPLE_PASSWORD"); ok {
 		return []byte(password), nil
 	}
-	if tty, ok := a.stdin.(*os.File); ok && term.IsTerminal(int(tty.Fd())) {
-		fmt.Fprintf(a.stderr, "Password for %s: ", path)
-		defer fmt.Fprintln(a.stderr)
+	if tty, ok := in.stdin.(*os.File); ok && term.IsTerminal(int(tty.Fd())) {
+		fmt.Fprintf(in.prompt, "Password for %s: ", path)
+		defer fmt.Fprintln(in.prompt)
 		return term.ReadPassword(int(tty.Fd()))
 	}
 	return nil, fmt.Errorf("%w: pass --password-file or set CTSTAPLE_PASSWORD", certfile.ErrPasswordNeeded)
 }
 
 // readKeyPair reads a chain and its key, which may be in the same file.
-func (a *app) readKeyPair(chainPath, keyPath string) ([]*x509.Certificate, crypto.Signer, error) {
-	file, err := a.readFile(chainPath)
+func (in *input) readKeyPair(chainPath, keyPath string) ([]*x509.Certificate, crypto.Signer, error) {
+	file, err := in.readFile(chainPath)
 	if err != nil {
 		return nil, nil, err
 	}
 	certs, err := file.Chain()
-	if err == nil && keyPath != chainPath {
-		file, err = a.readFile(keyPath)
-	}
 	if err != nil {
 		return nil, nil, err
+	}
+
+	if keyPath != chainPath {
+		file, err = in.readFile(keyPath)
+		if err != nil {
+			return nil, nil, err
+		}
 	}
 	key, err := file.Key(certs[0])
 	return certs, key, err

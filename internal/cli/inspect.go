@@ -4,7 +4,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -17,19 +16,173 @@ import (
 	"github.com/ctstaple/ctstaple/x509ext"
 )
 
+type inspectCommand struct {
+	in  *input
+	out *output
+}
+
+func newInspectCommand(in *input, out *output) *cobra.Command {
+	c := &inspectCommand{in: in, out: out}
+	return &cobra.Command{
+		Use:   "inspect FILE",
+		Short: "Describe a chain and its staples, a bare staple or a log.json, offline",
+		Long: `Describe a chain and its staples, a bare staple or a log.json, offline.
+
+With --log, the staples of those logs are checked, and exit status 1 means that
+one is invalid. The chain itself is not validated.`,
+		Example: "  ctstaple inspect --log log.json stapled.pem",
+		Args:    oneArg("the file"),
+		RunE:    c.run,
+	}
+}
+
+func (c *inspectCommand) run(_ *cobra.Command, args []string) error {
+	path := args[0]
+	logs, err := c.in.logs()
+	if err != nil && !errors.Is(err, errNoLog) {
+		return err
+	}
+	file, err := c.read(path)
+	if err != nil {
+		return err
+	}
+
+	r := inspectResult{ID: file.id}
+	if file.log != nil {
+		r.Log = new(newLogResult(file.log))
+	}
+	if file.leaf != nil {
+		r.Certificate = new(certtext.Summarize(file.leaf))
+	}
+	verdicts := make(map[string]bool)
+	for _, encoded := range file.staples {
+		staple, err := x509ext.Parse(encoded)
+		if err != nil {
+			return fmt.Errorf("%s: %w", path, err)
+		}
+		verdict, reason := file.judge(staple, logs)
+		verdicts[verdict] = true
+		r.Staples = append(r.Staples, stapleResult{
+			Log: staple.Head.Log.String(), Bytes: len(encoded), PresenceBytes: len(staple.Presence),
+			HeadSize: staple.Head.Size, HeadTime: staple.Head.Time, Verdict: verdict, Reason: reason,
+		})
+	}
+
+	if err := c.out.answer(r, !verdicts[verdictInvalid]); err != nil {
+		return err
+	}
+	if len(logs) > 0 && len(file.staples) > 0 && !verdicts[verdictValid] {
+		return errors.New("no staple could be checked")
+	}
+	return nil
+}
+
+// An inspectedFile is a log.json, a bare staple, or a chain with any staples.
+type inspectedFile struct {
+	log     *proof.Log
+	leaf    *x509.Certificate
+	id      *proof.CertID // nil unless the file has the leaf and its issuer
+	staples [][]byte
+}
+
+func (c *inspectCommand) read(path string) (*inspectedFile, error) {
+	data, err := c.in.readBytes(path, certfile.MaxSize)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := x509ext.Parse(data); err == nil {
+		return &inspectedFile{staples: [][]byte{data}}, nil
+	}
+
+	// JSON may hold PEM, so it is a log.json only if it has no certificate or key.
+	file, err := certfile.Parse(path, data, c.in.fileOptions(path))
+	if err == nil {
+		return inspectChain(file)
+	}
+	if !fileio.IsJSON(data) {
+		return nil, err
+	}
+	log, err := proof.ParseLog(data)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return &inspectedFile{log: log}, nil
+}
+
+func inspectChain(file *certfile.File) (*inspectedFile, error) {
+	certs, err := file.Chain()
+	if err != nil {
+		return nil, err
+	}
+	f := &inspectedFile{leaf: certs[0]}
+	if issuer := chain.Chain(certs).Issuer(); chain.Signs(issuer, f.leaf) || chain.SelfSigned(f.leaf) {
+		id, err := proof.NewCertID(f.leaf, issuer)
+		if err != nil {
+			return nil, err
+		}
+		f.id = &id
+	}
+
+	withCarriers, err := file.Certificates()
+	for _, cert := range withCarriers {
+		staples, damage := x509ext.FromCertificate(cert.Raw)
+		f.staples = append(f.staples, staples...)
+		err = errors.Join(err, damage)
+	}
+	return f, err
+}
+
+// judge checks one staple as far as the file and the logs given allow.
+func (f *inspectedFile) judge(staple x509ext.Staple, logs []*proof.Log) (verdict, reason string) {
+	log := logWithHint(logs, staple.Head.Log)
+	if log == nil {
+		return verdictUnchecked, "pass this log's log.json with --log"
+	}
+	head, err := log.VerifyHead(staple.Head)
+	if err != nil {
+		return verdictInvalid, err.Error()
+	}
+	if err := head.CheckFresh(time.Now(), 0, proof.ClockTolerance); err != nil {
+		return verdictInvalid, err.Error()
+	}
+
+	if f.id == nil {
+		return verdictUnchecked, "the head is signed and fresh, but the proofs need the certificate and its issuer"
+	}
+	if err := head.VerifyCurrency(*f.id, staple.Currency); err != nil {
+		return verdictInvalid, err.Error()
+	}
+	if staple.Presence != nil {
+		record, err := head.VerifyPresence(f.leaf, *f.id, staple.Presence)
+		if err != nil {
+			return verdictInvalid, err.Error()
+		}
+		if record.Status != proof.Current {
+			return verdictInvalid, fmt.Sprintf("the proof of presence shows the certificate as %v", record.Status)
+		}
+	}
+	return verdictValid, "until " + stamp(head.Expiry(0))
+}
+
 type inspectResult struct {
 	Log         *logResult        `json:"log,omitempty"`
 	ID          *proof.CertID     `json:"id,omitempty"`
 	Certificate *certtext.Summary `json:"certificate,omitempty"`
 	Staples     []stapleResult    `json:"staples,omitempty"`
-
-	leaf *x509.Certificate
 }
 
 type logResult struct {
 	ID       string `json:"id"`
 	URL      string `json:"url"`
 	ValidFor string `json:"valid_for"`
+}
+
+func newLogResult(log *proof.Log) logResult {
+	return logResult{ID: log.ID().String(), URL: log.URL(), ValidFor: log.ValidFor().String()}
+}
+
+func (r logResult) fields() string {
+	return field("id", r.ID) + field("url", r.URL) + field("valid for", r.ValidFor)
 }
 
 type stapleResult struct {
@@ -50,7 +203,7 @@ const (
 
 func (r inspectResult) text() (s string) {
 	if r.Log != nil {
-		return "log\n" + field("id", r.Log.ID) + field("url", r.Log.URL) + field("valid for", r.Log.ValidFor)
+		return "log\n" + r.Log.fields()
 	}
 	if r.Certificate != nil {
 		id := "unknown, because the issuer is not in the file"
@@ -64,7 +217,7 @@ func (r inspectResult) text() (s string) {
 			st.Verdict += ": " + st.Reason
 		}
 		s += "staple\n" + field("log", st.Log) +
-			field("size", fmt.Sprintf("%d bytes, of which %d are the proof of presence", st.Bytes, st.PresenceBytes)) +
+			stapleSizeField(st.Bytes, st.PresenceBytes) +
 			field("head", fmt.Sprintf("size %d, signed at %s", st.HeadSize, stamp(st.HeadTime))) +
 			field("verdict", st.Verdict)
 	}
@@ -72,126 +225,4 @@ func (r inspectResult) text() (s string) {
 		s += "no staple\n"
 	}
 	return s
-}
-
-func (a *app) inspectCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "inspect FILE",
-		Short: "Describe a chain and its staples, a bare staple or a log.json, offline",
-		Long: `Describe a chain and its staples, a bare staple or a log.json, offline.
-
-With --log, the staples of those logs are checked, and exit status 1 means that
-one is invalid. The chain itself is not validated.`,
-		Example: "  ctstaple inspect --log log.json stapled.pem",
-		Args:    oneArg("the file"),
-		RunE:    func(_ *cobra.Command, args []string) error { return a.inspect(args[0]) },
-	}
-}
-
-func (a *app) inspect(path string) error {
-	logs, err := a.logs()
-	if err != nil && !errors.Is(err, errNoLog) {
-		return err
-	}
-	r, staples, err := a.inspectFile(path)
-	if err != nil {
-		return err
-	}
-	verdicts := make(map[string]bool)
-	for _, encoded := range staples {
-		staple, err := x509ext.Parse(encoded)
-		if err != nil {
-			return fmt.Errorf("%s: %w", path, err)
-		}
-		st := stapleResult{
-			Log: staple.Head.Log.String(), Bytes: len(encoded), PresenceBytes: len(staple.Presence),
-			HeadSize: staple.Head.Size, HeadTime: staple.Head.Time,
-		}
-		st.Verdict, st.Reason = r.judge(staple, logs)
-		r.Staples, verdicts[st.Verdict] = append(r.Staples, st), true
-	}
-	if err := a.print(r); err != nil {
-		return err
-	}
-	if verdicts[verdictInvalid] {
-		return errNo
-	} else if len(logs) > 0 && len(staples) > 0 && !verdicts[verdictValid] {
-		return errors.New("no staple could be checked")
-	}
-	return nil
-}
-
-func (a *app) inspectFile(path string) (r inspectResult, staples [][]byte, err error) {
-	var data []byte
-	if path == "-" {
-		data, err = fileio.ReadAll(a.stdin, certfile.MaxSize)
-	} else {
-		data, err = fileio.ReadFile(path, certfile.MaxSize)
-	}
-	if err != nil {
-		return r, nil, err
-	}
-	if _, err := x509ext.Parse(data); err == nil {
-		return r, [][]byte{data}, nil
-	}
-	file, err := certfile.Parse(path, data, a.fileOptions(path))
-	if err != nil && fileio.IsJSON(data) {
-		log, err := proof.ParseLog(data)
-		if err != nil {
-			return r, nil, fmt.Errorf("%s: %w", path, err)
-		}
-		return inspectResult{Log: &logResult{log.ID().String(), log.URL(), log.ValidFor().String()}}, nil, nil
-	} else if err != nil {
-		return r, nil, err
-	}
-	return inspectChain(file)
-}
-
-func inspectChain(file *certfile.File) (r inspectResult, staples [][]byte, err error) {
-	certs, err := file.Chain()
-	if err != nil {
-		return r, nil, err
-	}
-	summary := certtext.Summarize(certs[0])
-	r = inspectResult{Certificate: &summary, leaf: certs[0]}
-	if issuer := chain.Chain(certs).Issuer(); chain.Signs(issuer, r.leaf) || chain.SelfSigned(r.leaf) {
-		id, err := proof.NewCertID(r.leaf, issuer)
-		if err != nil {
-			return r, nil, err
-		}
-		r.ID = &id
-	}
-	all, err := file.Certificates()
-	for _, cert := range all {
-		found, damaged := x509ext.FromCertificate(cert.Raw)
-		staples, err = append(staples, found...), errors.Join(err, damaged)
-	}
-	return r, staples, err
-}
-
-func (r inspectResult) judge(staple x509ext.Staple, logs []*proof.Log) (verdict, reason string) {
-	i := slices.IndexFunc(logs, func(l *proof.Log) bool { return l.ID().Hint() == staple.Head.Log })
-	if i < 0 {
-		return verdictUnchecked, "pass this log's log.json with --log"
-	}
-	head, err := logs[i].VerifyHead(staple.Head)
-	if err == nil {
-		err = head.CheckFresh(time.Now(), 0, proof.ClockTolerance)
-	}
-	if err == nil && r.ID == nil {
-		return verdictUnchecked, "the head is signed and fresh, but the proofs need the certificate and its issuer"
-	}
-	if err == nil {
-		err = head.VerifyCurrency(*r.ID, staple.Currency)
-	}
-	if err == nil && staple.Presence != nil {
-		var record proof.Record
-		if record, err = head.VerifyPresence(r.leaf, *r.ID, staple.Presence); err == nil && record.Status != proof.Current {
-			err = fmt.Errorf("the proof of presence shows the certificate as %v", record.Status)
-		}
-	}
-	if err != nil {
-		return verdictInvalid, err.Error()
-	}
-	return verdictValid, "until " + stamp(head.Expiry(0))
 }

@@ -22,15 +22,18 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-type monitorFlags struct {
-	monitor.Config
+type monitorCommand struct {
+	in  *input
+	out *output
+
+	config                             monitor.Config // for every log
 	watch, ownKeys, commands, webhooks []string
 	listen                             string
 	once, testAlert                    bool
 }
 
-func (a *app) monitorCommand() *cobra.Command {
-	var f monitorFlags
+func newMonitorCommand(in *input, out *output) *cobra.Command {
+	c := &monitorCommand{in: in, out: out}
 	cmd := &cobra.Command{
 		Use:   "monitor --state DIR [--watch NAME]...",
 		Short: "Check all that a log does, and report certificates for your names",
@@ -44,85 +47,117 @@ could not be checked.`,
   ctstaple monitor --log log.json --state state --watch example.com --light --once
   ctstaple monitor --test-alert --webhook https://alerts.example.com/hook`,
 		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := a.configureMonitor(&f); err != nil {
-				return usageError(cmd, err)
-			} else if f.testAlert {
-				return sendTestAlert(cmd.Context(), f.Sinks)
-			}
-			return a.monitor(cmd.Context(), f)
-		},
+		RunE: c.run,
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&f.Dir, "state", "", "`folder` to resume from and to put evidence in")
-	flags.StringArrayVar(&f.watch, "watch", nil, "a `name` to report certificates for, with its subdomains; repeatable")
-	flags.StringArrayVar(&f.ownKeys, "own-key", nil, "a key whose certificates are expected: its SHA-256, or a certificate `file`; repeatable")
-	flags.BoolVar(&f.Light, "light", false, "watch names through lookups, and do not download the log")
-	flags.BoolVar(&f.once, "once", false, "catch up, deliver the alerts and exit")
-	flags.DurationVar(&f.Interval, "interval", 0, "time between polls (default 1m, or a quarter of the log's validity if less)")
-	flags.DurationVar(&f.StallAfter, "stall-after", 0, "how long a log may be silent or away (default 15m, or half its validity if less)")
-	flags.StringArrayVar(&f.commands, "command", nil, "a `program` to run for each alert, with JSON on standard input; repeatable")
-	flags.StringArrayVar(&f.webhooks, "webhook", nil, "a `URL` to post each alert to, as JSON; repeatable")
-	flags.BoolVar(&f.testAlert, "test-alert", false, "send one test alert and exit")
-	flags.StringVar(&f.listen, "listen", "", "`address` on which to take gossip from verifiers and other monitors")
-	flags.StringArrayVar(&f.Peers, "peer", nil, "`URL` of a monitor to exchange heads with; repeatable")
+	flags.StringVar(&c.config.Dir, "state", "", "`folder` to resume from and to put evidence in")
+	flags.StringArrayVar(&c.watch, "watch", nil, "a `name` to report certificates for, with its subdomains; repeatable")
+	flags.StringArrayVar(&c.ownKeys, "own-key", nil, "a key whose certificates are expected: its SHA-256, or a certificate `file`; repeatable")
+	flags.BoolVar(&c.config.Light, "light", false, "watch names through lookups, and do not download the log")
+	flags.BoolVar(&c.once, "once", false, "catch up, deliver the alerts and exit")
+	flags.DurationVar(&c.config.Interval, "interval", 0, "time between polls (default 1m, or a quarter of the log's validity if less)")
+	flags.DurationVar(&c.config.StallAfter, "stall-after", 0, "how long a log may be silent or away (default 15m, or half its validity if less)")
+	flags.StringArrayVar(&c.commands, "command", nil, "a `program` to run for each alert, with JSON on standard input; repeatable")
+	flags.StringArrayVar(&c.webhooks, "webhook", nil, "a `URL` to post each alert to, as JSON; repeatable")
+	flags.BoolVar(&c.testAlert, "test-alert", false, "send one test alert and exit")
+	flags.StringVar(&c.listen, "listen", "", "`address` on which to take gossip from verifiers and other monitors")
+	flags.StringArrayVar(&c.config.Peers, "peer", nil, "`URL` of a monitor to exchange heads with; repeatable")
 	cmd.MarkFlagsMutuallyExclusive("once", "listen")
 	return cmd
 }
 
-func (a *app) configureMonitor(f *monitorFlags) (err error) {
+func (c *monitorCommand) run(cmd *cobra.Command, _ []string) (err error) {
+	ctx := cmd.Context()
+	if err := c.configure(); err != nil {
+		return usageError(cmd, err)
+	}
+	if c.testAlert {
+		return sendTestAlert(ctx, c.config.Sinks)
+	}
+	logs, err := c.in.logs()
+	if err != nil {
+		return err
+	}
+
+	var monitors []*monitor.Monitor
+	defer func() {
+		for _, m := range monitors {
+			err = errors.Join(err, m.Close())
+		}
+	}()
+	for _, log := range logs {
+		config := c.config
+		config.Log = log
+		m, err := monitor.Open(ctx, config)
+		if err != nil {
+			return err
+		}
+		monitors = append(monitors, m)
+	}
+
+	if c.once {
+		return c.pollOnce(ctx, logs, monitors)
+	}
+	return c.follow(ctx, monitors)
+}
+
+// configure checks the flags, and completes c.config from them.
+func (c *monitorCommand) configure() (err error) {
 	switch {
-	case f.Dir == "" && !f.testAlert:
+	case c.config.Dir == "" && !c.testAlert:
 		return errors.New("--state is required")
-	case f.Interval < 0 || f.StallAfter < 0:
+	case c.config.Interval < 0 || c.config.StallAfter < 0:
 		return errors.New("--interval and --stall-after cannot be negative")
 	}
-	for _, typed := range f.watch {
+
+	for _, typed := range c.watch {
 		name, err := names.Parse(typed)
 		if err != nil {
 			return fmt.Errorf("--watch: %w", err)
 		}
-		f.Watch = append(f.Watch, name)
+		c.config.Watch = append(c.config.Watch, name)
 	}
-	for _, typed := range f.ownKeys {
-		key, err := a.ownKey(typed)
+	for _, typed := range c.ownKeys {
+		key, err := c.ownKey(typed)
 		if err != nil {
 			return fmt.Errorf("--own-key takes 64 hexadecimal digits or a certificate file: %w", err)
 		}
-		f.OwnKeys = append(f.OwnKeys, key)
+		c.config.OwnKeys = append(c.config.OwnKeys, key)
 	}
-	for i, peer := range f.Peers {
+	for i, peer := range c.config.Peers {
 		if u, err := url.Parse(peer); err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" {
 			return fmt.Errorf("--peer must be an http or https URL, not %q", peer)
 		}
-		f.Peers[i] = strings.TrimRight(peer, "/")
+		c.config.Peers[i] = strings.TrimRight(peer, "/")
 	}
-	f.Logger = a.logger()
-	f.Sinks, err = a.alertSinks(f.commands, f.webhooks)
+
+	c.config.Logger = c.out.logger()
+	c.config.Sinks, err = c.alertSinks()
 	return err
 }
 
-func (a *app) ownKey(typed string) (entry.Digest, error) {
+// ownKey returns the SHA-256 of the key that one --own-key names.
+func (c *monitorCommand) ownKey(typed string) (entry.Digest, error) {
 	if digest, err := hex.DecodeString(strings.ReplaceAll(typed, ":", "")); err == nil && len(digest) == sha256.Size {
 		return entry.Digest(digest), nil
 	}
-	certs, err := a.readChain(typed)
+	certs, err := c.in.readChain(typed)
 	if err != nil {
 		return entry.Digest{}, err
 	}
 	return sha256.Sum256(certs[0].RawSubjectPublicKeyInfo), nil
 }
 
-func (a *app) alertSinks(commands, webhooks []string) ([]alert.Sink, error) {
-	sinks := []alert.Sink{&alert.Printer{Out: a.stdout, JSON: a.json}}
-	for _, program := range commands {
+func (c *monitorCommand) alertSinks() ([]alert.Sink, error) {
+	sinks := []alert.Sink{c.out.alertSink()}
+	for _, program := range c.commands {
 		sink, err := alert.NewCommand(program)
 		if err != nil {
 			return nil, err
 		}
 		sinks = append(sinks, sink)
 	}
-	for _, address := range webhooks {
+	for _, address := range c.webhooks {
 		sink, err := alert.NewWebhook(address)
 		if err != nil {
 			return nil, err
@@ -142,55 +177,37 @@ func sendTestAlert(ctx context.Context, sinks []alert.Sink) (failures error) {
 	return failures
 }
 
-func (a *app) monitor(ctx context.Context, f monitorFlags) (err error) {
-	logs, err := a.logs()
-	if err != nil {
-		return err
-	}
-	var monitors []*monitor.Monitor
-	defer func() {
-		for _, m := range monitors {
-			err = errors.Join(err, m.Close())
+// pollOnce brings each log's monitor up to date. An alert is the answer no.
+func (c *monitorCommand) pollOnce(ctx context.Context, logs []*proof.Log, monitors []*monitor.Monitor) error {
+	var outcome error
+	for i, m := range monitors {
+		report, err := m.Poll(ctx)
+		c.out.printError(logs[i].URL()+": ", err)
+		if err == nil {
+			c.config.Logger.Info("up to date", "log", logs[i].URL(), "entries", report.Size, "checked", report.Checked, "alerts", report.Alerts)
 		}
-	}()
-	for _, f.Log = range logs {
-		m, err := monitor.Open(ctx, f.Config)
-		if err != nil {
-			return err
-		}
-		monitors = append(monitors, m)
-	}
-	if f.once {
-		return a.pollOnce(ctx, f, logs, monitors)
-	}
 
+		if report.Alerts > 0 || errors.Is(err, monitor.ErrMisbehaved) {
+			err = errNo
+		}
+		outcome = addOutcome(outcome, err)
+	}
+	return outcome
+}
+
+// follow runs the monitors, and takes gossip if asked to, until ctx ends or one of them fails.
+func (c *monitorCommand) follow(ctx context.Context, monitors []*monitor.Monitor) error {
 	tasks, ctx := errgroup.WithContext(ctx)
-	if f.listen != "" {
-		l, err := net.Listen("tcp", f.listen)
+	if c.listen != "" {
+		l, err := net.Listen("tcp", c.listen)
 		if err != nil {
 			return err
 		}
-		f.Logger.Info("taking gossip", "address", l.Addr().String())
+		c.config.Logger.Info("taking gossip", "address", l.Addr().String())
 		tasks.Go(func() error { return monitor.Serve(ctx, l, monitors...) })
 	}
 	for _, m := range monitors {
 		tasks.Go(func() error { return m.Run(ctx) })
 	}
 	return tasks.Wait()
-}
-
-// pollOnce lets an alert from one log outrank a failure to hear from another.
-func (a *app) pollOnce(ctx context.Context, f monitorFlags, logs []*proof.Log, monitors []*monitor.Monitor) (outcome error) {
-	for i, m := range monitors {
-		report, err := m.Poll(ctx)
-		if a.complain(logs[i].URL()+": ", err); err == nil {
-			f.Logger.Info("up to date", "log", logs[i].URL(), "entries", report.Size, "checked", report.Checked, "alerts", report.Alerts)
-		}
-		if report.Alerts > 0 || errors.Is(err, monitor.ErrMisbehaved) {
-			outcome = errNo
-		} else if err != nil && outcome == nil {
-			outcome = errReported
-		}
-	}
-	return outcome
 }

@@ -2,79 +2,77 @@ package cli
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"strings"
 	"time"
 
+	"github.com/ctstaple/ctstaple/internal/audit/alert"
 	"github.com/ctstaple/ctstaple/internal/pki/certtext"
-	"github.com/ctstaple/ctstaple/logclient"
 )
 
-// errNo is the answer no, already printed: exit status 1. Any other error is exit status 2.
-var errNo = errors.New("no")
+// An output prints results on standard output, as text or as JSON, and all else on standard error.
+type output struct {
+	stdout, stderr io.Writer
+	json           bool // --json
+}
 
-// no marks err as the reason for the answer no.
-func no(err error) error { return errors.Join(errNo, err) }
+// A result is something that a command prints. With --json it is encoded by its field tags.
+type result interface{ text() string }
 
-// noIfRefused marks a log's lasting refusal as the answer no.
-func noIfRefused(err error) error {
-	if e, ok := errors.AsType[*logclient.Error](err); ok && !e.Temporary() {
-		return no(err)
+func (o *output) print(r result) error {
+	if o.json {
+		return json.NewEncoder(o.stdout).Encode(r)
 	}
+	_, err := fmt.Fprintln(o.stdout, strings.TrimSuffix(r.text(), "\n"))
 	return err
 }
 
-func (a *app) exit(err error) int {
-	a.complain("", err)
-	switch {
-	case err == nil:
-		return 0
-	case errors.Is(err, errNo):
-		return 1
+// answer prints r, and returns errNo unless the answer is yes.
+func (o *output) answer(r result, yes bool) error {
+	if err := o.print(r); err != nil {
+		return err
 	}
-	return 2
+	if !yes {
+		return errNo
+	}
+	return nil
 }
 
-// errReported is a failure to tell that has been printed already.
-var errReported = errors.New("could not tell")
-
-// complain prints each line of err but the markers.
-func (a *app) complain(prefix string, err error) {
+// printError prints each line of err, which may be nil, but for errNo and errReported.
+func (o *output) printError(prefix string, err error) {
 	if err == nil {
 		return
 	}
 	for line := range strings.SplitSeq(err.Error(), "\n") {
 		if line != errNo.Error() && line != errReported.Error() {
-			fmt.Fprintf(a.stderr, "ctstaple: %s%s\n", prefix, certtext.Printable(line))
+			fmt.Fprintf(o.stderr, "ctstaple: %s%s\n", prefix, certtext.Printable(line))
 		}
 	}
 }
 
-// A result is printed as JSON or as text.
-type result interface{ text() string }
-
-func (a *app) print(r result) error {
-	if a.json {
-		return json.NewEncoder(a.stdout).Encode(r)
-	}
-	_, err := fmt.Fprintln(a.stdout, strings.TrimSuffix(r.text(), "\n"))
-	return err
-}
+func (o *output) warn(err error) { o.printError("warning: ", err) }
 
 // logger returns the logger of a command that keeps running.
-func (a *app) logger() *slog.Logger {
-	if a.json {
-		return slog.New(slog.NewJSONHandler(a.stderr, nil))
+func (o *output) logger() *slog.Logger {
+	if o.json {
+		return slog.New(slog.NewJSONHandler(o.stderr, nil))
 	}
-	return slog.New(slog.NewTextHandler(a.stderr, nil))
+	return slog.New(slog.NewTextHandler(o.stderr, nil))
 }
+
+// alertSink returns the sink that prints a monitor's alerts.
+func (o *output) alertSink() alert.Sink { return &alert.Printer{Out: o.stdout, JSON: o.json} }
 
 // field formats one line of details under a headline.
 func field(name, value string) string { return fmt.Sprintf("  %-12s %s\n", name, value) }
 
 func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }
+
+func stapleSizeField(size, presenceSize int) string {
+	return field("size", fmt.Sprintf("%d bytes, of which %d are the proof of presence", size, presenceSize))
+}
 
 func summaryFields(s certtext.Summary) string {
 	return field("names", strings.Join(s.Names, ", ")) +

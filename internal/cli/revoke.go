@@ -15,9 +15,16 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-func (a *app) revokeCommand() *cobra.Command {
-	var keyFile, crlFile string
-	var compromised bool
+type revokeCommand struct {
+	in  *input
+	out *output
+
+	keyFile, crlFile string
+	compromised      bool
+}
+
+func newRevokeCommand(in *input, out *output) *cobra.Command {
+	c := &revokeCommand{in: in, out: out}
 	cmd := &cobra.Command{
 		Use:   "revoke (--key KEY CHAIN | --crl FILE [CHAIN])",
 		Short: "Revoke a certificate, for good, at every log given",
@@ -37,33 +44,36 @@ Add the CA's chain if a log has no certificate from that CA yet.`,
 			}
 			return oneArg("the file with the chain")(cmd, args)
 		},
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if cmd.Flags().Changed("crl") {
-				return a.revokeByCRL(cmd.Context(), crlFile, args)
-			}
-			reason := proof.Withdrawn
-			if compromised {
-				reason = proof.KeyCompromise
-			}
-			return a.revokeByKey(cmd.Context(), args[0], keyFile, reason)
-		},
+		RunE: c.run,
 	}
-	cmd.Flags().StringVar(&keyFile, "key", "", "`file` with the certificate's private key")
-	cmd.Flags().BoolVar(&compromised, "key-compromise", false, "revoke every certificate with this key, and have the key refused from now on")
-	cmd.Flags().StringVar(&crlFile, "crl", "", "`file` with a CRL, in DER or PEM; - is standard input")
+	cmd.Flags().StringVar(&c.keyFile, "key", "", "`file` with the certificate's private key")
+	cmd.Flags().BoolVar(&c.compromised, "key-compromise", false, "revoke every certificate with this key, and have the key refused from now on")
+	cmd.Flags().StringVar(&c.crlFile, "crl", "", "`file` with a CRL, in DER or PEM; - is standard input")
 	cmd.MarkFlagsOneRequired("key", "crl")
 	cmd.MarkFlagsMutuallyExclusive("key", "crl")
 	cmd.MarkFlagsMutuallyExclusive("key-compromise", "crl")
 	return cmd
 }
 
-func (a *app) revokeByKey(ctx context.Context, chainFile, keyFile string, reason proof.Reason) error {
-	certs, key, err := a.readKeyPair(chainFile, keyFile)
+func (c *revokeCommand) run(cmd *cobra.Command, args []string) error {
+	if cmd.Flags().Changed("crl") {
+		return c.byCRL(cmd.Context(), args)
+	}
+	return c.byKey(cmd.Context(), args[0])
+}
+
+func (c *revokeCommand) byKey(ctx context.Context, chainFile string) error {
+	certs, key, err := c.in.readKeyPair(chainFile, c.keyFile)
 	if err != nil {
 		return err
 	}
-	return a.eachLog(func(c *logclient.Client) error {
-		cert, err := c.Identify(ctx, certs)
+	reason := proof.Withdrawn
+	if c.compromised {
+		reason = proof.KeyCompromise
+	}
+
+	return eachLog(c.in, c.out, func(client *logclient.Client) error {
+		cert, err := client.Identify(ctx, certs)
 		if err != nil {
 			return noIfRefused(err)
 		}
@@ -71,12 +81,66 @@ func (a *app) revokeByKey(ctx context.Context, chainFile, keyFile string, reason
 		if err != nil {
 			return err
 		}
-		proofs, err := c.Revoke(ctx, certs, request)
+		proofs, err := client.Revoke(ctx, certs, request)
 		if err != nil {
 			return noIfRefused(err)
 		}
-		return a.print(newStatusResult(cert, proofs))
+		return c.out.print(newStatusResult(cert, proofs))
 	})
+}
+
+// byCRL pushes the CRL to each log. args is empty, or names the file with the CA's chain.
+func (c *revokeCommand) byCRL(ctx context.Context, args []string) (err error) {
+	var issuers []*x509.Certificate
+	if len(args) > 0 {
+		if args[0] == "-" && c.crlFile == "-" {
+			return errors.New("the CRL and the chain cannot both come from standard input")
+		}
+		issuers, err = c.in.readChain(args[0])
+		if err != nil {
+			return err
+		}
+	}
+
+	// The CRL goes to a temporary file: a pipe cannot be read once for each log, and the list may
+	// be too large for memory.
+	der, err := os.CreateTemp("", "ctstaple-crl-")
+	if err != nil {
+		return err
+	}
+	defer os.Remove(der.Name())
+	defer der.Close()
+	size, err := c.copyCRL(der)
+	if err != nil {
+		return err
+	}
+
+	return eachLog(c.in, c.out, func(client *logclient.Client) error {
+		revoked, err := client.PushCRL(ctx, io.NewSectionReader(der, 0, size), issuers)
+		if err != nil {
+			return noIfRefused(err)
+		}
+		return c.out.print(crlResult{Log: client.Log().URL(), Revoked: revoked})
+	})
+}
+
+// copyCRL writes the CRL in DER, and returns its size.
+func (c *revokeCommand) copyCRL(der io.Writer) (int64, error) {
+	file, err := c.in.open(c.crlFile)
+	if err != nil {
+		return 0, err
+	}
+	defer file.Close()
+
+	size, err := io.Copy(der, crl.DER(file))
+	if err != nil {
+		name := c.crlFile
+		if name == "-" {
+			name = "standard input"
+		}
+		return 0, fmt.Errorf("%s: %w", name, err)
+	}
+	return size, nil
 }
 
 type crlResult struct {
@@ -86,52 +150,4 @@ type crlResult struct {
 
 func (r crlResult) text() string {
 	return r.Log + " took the CRL\n" + field("revoked", fmt.Sprint(r.Revoked, " of its current certificates (the log's word; status proves it)"))
-}
-
-func (a *app) revokeByCRL(ctx context.Context, crlFile string, chainFiles []string) error {
-	var issuers []*x509.Certificate
-	for _, path := range chainFiles {
-		if path == "-" && crlFile == "-" {
-			return errors.New("the CRL and the chain cannot both come from standard input")
-		}
-		var err error
-		if issuers, err = a.readChain(path); err != nil {
-			return err
-		}
-	}
-	// Each log reads the list anew, which a pipe does not allow, and it may be too large for memory.
-	der, err := os.CreateTemp("", "ctstaple-crl-")
-	if err != nil {
-		return err
-	}
-	defer os.Remove(der.Name())
-	defer der.Close()
-	size, err := a.copyCRL(der, crlFile)
-	if err != nil {
-		return err
-	}
-	return a.eachLog(func(c *logclient.Client) error {
-		revoked, err := c.PushCRL(ctx, io.NewSectionReader(der, 0, size), issuers)
-		if err != nil {
-			return noIfRefused(err)
-		}
-		return a.print(crlResult{c.Log().URL(), revoked})
-	})
-}
-
-func (a *app) copyCRL(der io.Writer, path string) (int64, error) {
-	in, name := a.stdin, "standard input"
-	if path != "-" {
-		file, err := os.Open(path)
-		if err != nil {
-			return 0, err
-		}
-		defer file.Close()
-		in, name = file, path
-	}
-	size, err := io.Copy(der, crl.DER(in))
-	if err != nil {
-		return 0, fmt.Errorf("%s: %w", name, err)
-	}
-	return size, nil
 }

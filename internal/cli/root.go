@@ -1,4 +1,9 @@
-// Package cli is the ctstaple command. Each subcommand has a file.
+// Package cli is the ctstaple command: flags in, text or JSON out.
+//
+// Each subcommand is a type in a file of its own, which holds the command's help, its flags, its
+// run method and the results that it prints. To add one, write such a file and list it in
+// newRootCommand. Commands share only an input, which reads what the user named, and an output,
+// which prints results and turns the error that run returns into the exit status.
 package cli
 
 import (
@@ -13,16 +18,6 @@ import (
 	"github.com/spf13/cobra"
 )
 
-// An app is one run of the command: its streams and the flags that all subcommands share.
-type app struct {
-	stdin          io.Reader
-	stdout, stderr io.Writer
-
-	logFiles     []string
-	json         bool
-	passwordFile string
-}
-
 // Main runs the command line of this process and returns its exit status.
 func Main() int {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -33,49 +28,56 @@ func Main() int {
 
 // Run runs one command and returns its exit status.
 func Run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	a := &app{stdin: stdin, stdout: stdout, stderr: stderr}
-	root := a.rootCommand()
+	out := &output{stdout: stdout, stderr: stderr}
+	in := &input{stdin: stdin, prompt: stderr, warn: out.warn}
+
+	root := newRootCommand(in, out)
 	root.SetArgs(args)
 	root.SetOut(stdout)
 	root.SetErr(stderr)
-	return a.exit(root.ExecuteContext(ctx))
+
+	err := root.ExecuteContext(ctx)
+	out.printError("", err)
+	return exitStatus(err)
 }
 
-func (a *app) rootCommand() *cobra.Command {
+func newRootCommand(in *input, out *output) *cobra.Command {
 	root := group("ctstaple", "Prove in the TLS handshake that a certificate is logged and not revoked", "  ctstaple demo")
 	root.Long = root.Short + `.
 
 Exit status: 0 for yes; 1 for a verified or policy no (not current, refused, no
 such name, an alert); 2 if the command could not tell (usage, file, network).`
-	root.SilenceErrors, root.SilenceUsage = true, true
+	root.SilenceErrors = true
+	root.SilenceUsage = true
 	if info, ok := debug.ReadBuildInfo(); ok {
 		root.Version = info.Main.Version
 	}
 	root.SetFlagErrorFunc(usageError)
+
 	flags := root.PersistentFlags()
-	flags.StringArrayVar(&a.logFiles, "log", nil, "a log's log.json `file`; repeatable (default $CTSTAPLE_LOG)")
-	flags.BoolVar(&a.json, "json", false, "print JSON, one object a line")
-	flags.StringVar(&a.passwordFile, "password-file", "", "`file` with the password of an encrypted key or PKCS#12 file (default $CTSTAPLE_PASSWORD, or ask)")
+	flags.StringArrayVar(&in.logFiles, "log", nil, "a log's log.json `file`; repeatable (default $CTSTAPLE_LOG)")
+	flags.BoolVar(&out.json, "json", false, "print JSON, one object a line")
+	flags.StringVar(&in.passwordFile, "password-file", "", "`file` with the password of an encrypted key or PKCS#12 file (default $CTSTAPLE_PASSWORD, or ask)")
 
 	log := group("log", "Create, run and check a log", `  ctstaple log init --dir mylog --url https://log.example.com --roots roots.pem
   ctstaple log serve --dir mylog --listen 127.0.0.1:8080`)
-	log.AddCommand(a.initCommand())
-	log.AddCommand(a.serveCommand())
-	log.AddCommand(a.verifyCommand())
-	log.AddCommand(a.moveCommand())
-	log.AddCommand(a.recoverCommand())
+	log.AddCommand(newInitCommand(in, out))
+	log.AddCommand(newServeCommand(in, out))
+	log.AddCommand(newVerifyCommand(out))
+	log.AddCommand(newMoveCommand(out))
+	log.AddCommand(newRecoverCommand(out))
 
-	root.AddCommand(a.demoCommand())
+	root.AddCommand(newDemoCommand(out))
 	root.AddCommand(log)
-	root.AddCommand(a.submitCommand())
-	root.AddCommand(a.revokeCommand())
-	root.AddCommand(a.statusCommand())
-	root.AddCommand(a.lookupCommand())
-	root.AddCommand(a.stapleCommand())
-	root.AddCommand(a.checkCommand())
-	root.AddCommand(a.inspectCommand())
-	root.AddCommand(a.monitorCommand())
-	root.AddCommand(a.evidenceCommand())
+	root.AddCommand(newSubmitCommand(in, out))
+	root.AddCommand(newRevokeCommand(in, out))
+	root.AddCommand(newStatusCommand(in, out))
+	root.AddCommand(newLookupCommand(in, out))
+	root.AddCommand(newStapleCommand(in, out))
+	root.AddCommand(newCheckCommand(in, out))
+	root.AddCommand(newInspectCommand(in, out))
+	root.AddCommand(newMonitorCommand(in, out))
+	root.AddCommand(newEvidenceCommand(in, out))
 	return root
 }
 
@@ -96,6 +98,7 @@ func group(name, short, example string) *cobra.Command {
 	}
 }
 
+// usageError adds to err a pointer to the command's help.
 func usageError(cmd *cobra.Command, err error) error {
 	return fmt.Errorf("%w; see %q", err, cmd.CommandPath()+" --help")
 }
@@ -110,6 +113,7 @@ func oneArg(what string) cobra.PositionalArgs {
 	}
 }
 
+// require marks flags as required.
 func require(cmd *cobra.Command, flags ...string) {
 	for _, name := range flags {
 		if err := cmd.MarkFlagRequired(name); err != nil {

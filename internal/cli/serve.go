@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -21,14 +20,19 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-type serveFlags struct {
-	node.Config
+type serveCommand struct {
+	in  *input
+	out *output
+
+	config                  node.Config
 	listen, tlsCert, tlsKey string
 	peerFiles               []string
+
+	cert atomic.Pointer[tls.Certificate] // read from tlsCert and tlsKey, and again on SIGHUP
 }
 
-func (a *app) serveCommand() *cobra.Command {
-	var f serveFlags
+func newServeCommand(in *input, out *output) *cobra.Command {
+	c := &serveCommand{in: in, out: out}
 	cmd := &cobra.Command{
 		Use:   "serve --dir D --listen ADDR",
 		Short: "Run a log",
@@ -41,51 +45,32 @@ SIGHUP reloads D/roots.pem and the TLS certificate.`,
 		Example: `  ctstaple log serve --dir mylog --listen 127.0.0.1:8080
   ctstaple log serve --dir mylog --listen :8080 --require-crl --peer other/log.json`,
 		Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error { return a.serve(cmd.Context(), f) },
+		RunE: c.run,
 	}
 	flags := cmd.Flags()
-	flags.StringVar((*string)(&f.Dir), "dir", "", "the log's `folder`")
-	flags.StringVar(&f.listen, "listen", "", "`address` to serve on, as host:port")
-	flags.StringVar(&f.Store, "store", "", "postgres:// `URL` of a database that replicas share (default: embedded, in D/data)")
-	flags.StringVar(&f.AnchorFile, "last-head", "", "`file` that records the last head; keep it out of backups (default D/last-head)")
-	flags.BoolVar(&f.Clock.AcceptGap, "accept-clock", false, "believe the clock even if the last head is more than a week old")
-	flags.StringVar(&f.tlsCert, "tls-cert", "", "serve HTTPS with the chain in this `file`")
-	flags.StringVar(&f.tlsKey, "tls-key", "", "`file` with the key of --tls-cert")
-	flags.DurationVar(&f.CRLs.Interval, "crl-interval", 15*time.Minute, "how often to fetch each CRL; 0 fetches none")
-	flags.BoolVar(&f.CRLs.AllowPrivate, "crl-allow-private", false, "fetch CRLs from private and loopback addresses too")
-	flags.BoolVar(&f.CRLs.Require, "require-crl", false, "admit only certificates that a usable CRL covers")
-	flags.StringArrayVar(&f.peerFiles, "peer", nil, "follow the revocations of the log with this log.json `file`; repeatable")
-	flags.DurationVar(&f.PeerInterval, "peer-interval", peers.DefaultInterval, "how often to ask each peer for revocations")
+	flags.StringVar((*string)(&c.config.Dir), "dir", "", "the log's `folder`")
+	flags.StringVar(&c.listen, "listen", "", "`address` to serve on, as host:port")
+	flags.StringVar(&c.config.Store, "store", "", "postgres:// `URL` of a database that replicas share (default: embedded, in D/data)")
+	flags.StringVar(&c.config.AnchorFile, "last-head", "", "`file` that records the last head; keep it out of backups (default D/last-head)")
+	flags.BoolVar(&c.config.Clock.AcceptGap, "accept-clock", false, "believe the clock even if the last head is more than a week old")
+	flags.StringVar(&c.tlsCert, "tls-cert", "", "serve HTTPS with the chain in this `file`")
+	flags.StringVar(&c.tlsKey, "tls-key", "", "`file` with the key of --tls-cert")
+	flags.DurationVar(&c.config.CRLs.Interval, "crl-interval", 15*time.Minute, "how often to fetch each CRL; 0 fetches none")
+	flags.BoolVar(&c.config.CRLs.AllowPrivate, "crl-allow-private", false, "fetch CRLs from private and loopback addresses too")
+	flags.BoolVar(&c.config.CRLs.Require, "require-crl", false, "admit only certificates that a usable CRL covers")
+	flags.StringArrayVar(&c.peerFiles, "peer", nil, "follow the revocations of the log with this log.json `file`; repeatable")
+	flags.DurationVar(&c.config.PeerInterval, "peer-interval", peers.DefaultInterval, "how often to ask each peer for revocations")
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	require(cmd, "dir", "listen")
 	return cmd
 }
 
-// minInterval keeps a slip of the unit from flooding a CA or a peer.
-const minInterval = 100 * time.Millisecond
-
-// complete checks the intervals and reads the peers' files.
-func (f *serveFlags) complete() error {
-	if f.CRLs.Interval != 0 && f.CRLs.Interval < minInterval {
-		return fmt.Errorf("--crl-interval must be 0, or at least %v", minInterval)
-	}
-	if f.PeerInterval < minInterval {
-		return fmt.Errorf("--peer-interval must be at least %v", minInterval)
-	}
-	for _, file := range f.peerFiles {
-		peer, err := proof.LoadLog(file)
-		if err != nil {
-			return fmt.Errorf("--peer: %w", err)
-		}
-		f.Peers = append(f.Peers, peer)
-	}
-	return nil
-}
-
-func (a *app) serve(ctx context.Context, f serveFlags) error {
-	if err := f.complete(); err != nil {
+func (c *serveCommand) run(cmd *cobra.Command, _ []string) error {
+	ctx := cmd.Context()
+	if err := c.configure(); err != nil {
 		return err
 	}
+	logger := c.config.Logger
 	if os.Getenv("GOGC") == "" {
 		debug.SetGCPercent(40) // the heap is mostly long-lived and free of pointers, so collecting is cheap
 	}
@@ -93,49 +78,73 @@ func (a *app) serve(ctx context.Context, f serveFlags) error {
 	signal.Notify(hangup, syscall.SIGHUP)
 	defer signal.Stop(hangup)
 
-	var cert atomic.Pointer[tls.Certificate]
-	if err := a.loadKeyPair(f, &cert); err != nil {
+	if err := c.loadCertificate(); err != nil {
 		return err
 	}
-	f.Logger = a.logger()
-	n, err := node.Open(ctx, f.Config)
+	n, err := node.Open(ctx, c.config)
 	if err != nil {
 		return err
 	}
-	l, err := net.Listen("tcp", f.listen)
+	l, err := net.Listen("tcp", c.listen)
 	if err != nil {
 		return errors.Join(err, n.Close())
 	}
-	if cert.Load() != nil {
-		l = tls.NewListener(l, &tls.Config{GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return cert.Load(), nil }})
+	if c.tlsCert != "" {
+		l = tls.NewListener(l, &tls.Config{GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return c.cert.Load(), nil }})
 	}
-	f.Logger.Info("serving", "address", l.Addr().String(), "url", n.Log.Identity().URL(), "entries", n.Log.Stats().Size)
+	logger.Info("serving", "address", l.Addr().String(), "url", n.Log.Identity().URL(), "entries", n.Log.Stats().Size)
 
 	done := make(chan error, 1)
 	go func() { done <- n.Serve(ctx, l) }()
 	for {
 		select {
 		case <-hangup:
-			if err := errors.Join(n.ReloadRoots(), a.loadKeyPair(f, &cert)); err != nil {
-				f.Logger.Error("reload failed; what was loaded before stays in force", "cause", err)
+			rootsErr := n.ReloadRoots()
+			certErr := c.loadCertificate()
+			if err := errors.Join(rootsErr, certErr); err != nil {
+				logger.Error("reload failed; what was loaded before stays in force", "cause", err)
 			} else {
-				f.Logger.Info("reloaded")
+				logger.Info("reloaded")
 			}
 		case err := <-done:
-			defer f.Logger.Info("stopped")
-			return errors.Join(err, n.Close())
+			closeErr := n.Close()
+			logger.Info("stopped")
+			return errors.Join(err, closeErr)
 		}
 	}
 }
 
-func (a *app) loadKeyPair(f serveFlags, into *atomic.Pointer[tls.Certificate]) error {
-	if f.tlsCert == "" {
+// minInterval keeps an interval typed in the wrong unit from flooding a CA or a peer.
+const minInterval = 100 * time.Millisecond
+
+// configure checks the flags, and completes c.config from them.
+func (c *serveCommand) configure() error {
+	if c.config.CRLs.Interval != 0 && c.config.CRLs.Interval < minInterval {
+		return fmt.Errorf("--crl-interval must be 0, or at least %v", minInterval)
+	}
+	if c.config.PeerInterval < minInterval {
+		return fmt.Errorf("--peer-interval must be at least %v", minInterval)
+	}
+
+	for _, file := range c.peerFiles {
+		peer, err := proof.LoadLog(file)
+		if err != nil {
+			return fmt.Errorf("--peer: %w", err)
+		}
+		c.config.Peers = append(c.config.Peers, peer)
+	}
+	c.config.Logger = c.out.logger()
+	return nil
+}
+
+func (c *serveCommand) loadCertificate() error {
+	if c.tlsCert == "" {
 		return nil
 	}
-	certs, key, err := a.readKeyPair(f.tlsCert, f.tlsKey)
+	certs, key, err := c.in.readKeyPair(c.tlsCert, c.tlsKey)
 	if err != nil {
 		return fmt.Errorf("loading the TLS certificate: %w", err)
 	}
-	into.Store(&tls.Certificate{Certificate: chain.Chain(certs).Raw(), PrivateKey: key})
+	c.cert.Store(&tls.Certificate{Certificate: chain.Chain(certs).Raw(), PrivateKey: key})
 	return nil
 }

@@ -1,8 +1,6 @@
 package cli
 
 import (
-	"context"
-	"crypto/x509"
 	"fmt"
 	"time"
 
@@ -13,6 +11,64 @@ import (
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
 )
+
+type statusCommand struct {
+	in  *input
+	out *output
+
+	absence bool
+}
+
+func newStatusCommand(in *input, out *output) *cobra.Command {
+	c := &statusCommand{in: in, out: out}
+	cmd := &cobra.Command{
+		Use:   "status CHAIN",
+		Short: "Prove a certificate current, revoked, expired or unknown",
+		Long: `Prove a certificate current, revoked, expired or unknown.
+
+For a current certificate the log also says, without proof, which CRLs cover it.
+Exit status 0 means that it is current at every log given.`,
+		Example: "  ctstaple status --log log.json fullchain.pem",
+		Args:    oneArg("the file with the chain"),
+		RunE:    c.run,
+	}
+	cmd.Flags().BoolVar(&c.absence, "absence", false, "if it is not current, also check the accumulator's proof of that")
+	return cmd
+}
+
+func (c *statusCommand) run(cmd *cobra.Command, args []string) error {
+	ctx := cmd.Context()
+	certs, err := c.in.readChain(args[0])
+	if err != nil {
+		return err
+	}
+
+	return eachLog(c.in, c.out, func(client *logclient.Client) error {
+		cert, err := client.Identify(ctx, certs)
+		if err != nil {
+			return err
+		}
+		proofs, err := client.Status(ctx, cert)
+		if err != nil {
+			return err
+		}
+		r := newStatusResult(cert, proofs)
+
+		if r.Status == proof.Current {
+			// CRL coverage is only the log's word, so the proved status stands without it.
+			unverified := &api.Client{URL: r.Log}
+			r.CRL, err = unverified.Coverage(ctx, cert.ID)
+			c.out.printError("warning: no word on the certificate's CRLs: ", err)
+		} else if c.absence {
+			_, absence, err := client.ProveAbsence(ctx, cert.ID)
+			if err != nil {
+				return err
+			}
+			r.Absence = absence[:]
+		}
+		return c.out.answer(r, r.Status == proof.Current)
+	})
+}
 
 type statusResult struct {
 	Log      string        `json:"log"`
@@ -65,13 +121,15 @@ func coverageFields(c *api.Coverage) string {
 	}
 	s := field("CRLs", "covered (the log's word, not proved)")
 	for _, list := range c.CRLs {
-		whose, what, from := "certificate", "a CRL", "pushed to the log"
+		whose := "certificate"
 		if list.Position > 0 {
 			whose = fmt.Sprint("issuer ", list.Position)
 		}
+		what := "a CRL"
 		if list.Number != "" {
 			what = "CRL " + list.Number
 		}
+		from := "pushed to the log"
 		if list.URL != "" {
 			from = "from " + list.URL
 		}
@@ -81,56 +139,4 @@ func coverageFields(c *api.Coverage) string {
 		s += field("", fmt.Sprintf("%s: %s of %q, dated %s, %s", whose, what, list.Issuer, stamp(list.ThisUpdate), from))
 	}
 	return s
-}
-
-func (a *app) statusCommand() *cobra.Command {
-	var absence bool
-	cmd := &cobra.Command{
-		Use:   "status CHAIN",
-		Short: "Prove a certificate current, revoked, expired or unknown",
-		Long: `Prove a certificate current, revoked, expired or unknown.
-
-For a current certificate the log also says, without proof, which CRLs cover it.
-Exit status 0 means that it is current at every log given.`,
-		Example: "  ctstaple status --log log.json fullchain.pem",
-		Args:    oneArg("the file with the chain"),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			certs, err := a.readChain(args[0])
-			if err != nil {
-				return err
-			}
-			return a.eachLog(func(c *logclient.Client) error { return a.status(cmd.Context(), c, certs, absence) })
-		},
-	}
-	cmd.Flags().BoolVar(&absence, "absence", false, "if it is not current, also check the accumulator's proof of that")
-	return cmd
-}
-
-func (a *app) status(ctx context.Context, c *logclient.Client, certs []*x509.Certificate, absence bool) error {
-	cert, err := c.Identify(ctx, certs)
-	if err != nil {
-		return err
-	}
-	proofs, err := c.Status(ctx, cert)
-	if err != nil {
-		return err
-	}
-	r := newStatusResult(cert, proofs)
-	if r.Status == proof.Current {
-		// The proved answer stands whether or not the log says more.
-		if r.CRL, err = (&api.Client{URL: r.Log}).Coverage(ctx, cert.ID); err != nil {
-			a.complain("warning: no word on the certificate's CRLs: ", err)
-		}
-	}
-	if absence && r.Status != proof.Current {
-		_, p, err := c.ProveAbsence(ctx, cert.ID)
-		if err != nil {
-			return err
-		}
-		r.Absence = p[:]
-	}
-	if err := a.print(r); err != nil || r.Status == proof.Current {
-		return err
-	}
-	return errNo
 }

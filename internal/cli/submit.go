@@ -11,6 +11,41 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
+type submitCommand struct {
+	in  *input
+	out *output
+}
+
+func newSubmitCommand(in *input, out *output) *cobra.Command {
+	c := &submitCommand{in: in, out: out}
+	return &cobra.Command{
+		Use:   "submit CHAIN",
+		Short: "Log a certificate or precertificate",
+		Long: `Log a certificate or precertificate, which publishes its names. Submitting it
+again changes nothing. A chain to a root that a log does not accept is not sent.`,
+		Example: "  ctstaple submit --log log.json fullchain.pem",
+		Args:    oneArg("the file with the chain"),
+		RunE:    c.run,
+	}
+}
+
+func (c *submitCommand) run(cmd *cobra.Command, args []string) error {
+	certs, err := c.in.readChain(args[0])
+	if err != nil {
+		return err
+	}
+	return eachLog(c.in, c.out, func(client *logclient.Client) error {
+		receipt, err := client.Submit(cmd.Context(), certs)
+		if err != nil {
+			return noIfRefused(err)
+		}
+		return c.out.print(submitResult{
+			Log: client.Log().URL(), ID: receipt.ID, Index: receipt.Index, Time: receipt.Time, SCT: receipt.SCT,
+			title: certtext.Summarize(receipt.Leaf).Title(),
+		})
+	})
+}
+
 type submitResult struct {
 	Log   string       `json:"log"`
 	ID    proof.CertID `json:"id"`
@@ -23,28 +58,4 @@ type submitResult struct {
 func (r submitResult) text() string {
 	return fmt.Sprintf("%s is logged at %s\n", r.title, r.Log) +
 		field("id", r.ID.String()) + field("entry", fmt.Sprintf("%d, at %s", r.Index, stamp(r.Time)))
-}
-
-func (a *app) submitCommand() *cobra.Command {
-	return &cobra.Command{
-		Use:   "submit CHAIN",
-		Short: "Log a certificate or precertificate",
-		Long: `Log a certificate or precertificate, which publishes its names. Submitting it
-again changes nothing. A chain to a root that a log does not accept is not sent.`,
-		Example: "  ctstaple submit --log log.json fullchain.pem",
-		Args:    oneArg("the file with the chain"),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			certs, err := a.readChain(args[0])
-			if err != nil {
-				return err
-			}
-			return a.eachLog(func(c *logclient.Client) error {
-				r, err := c.Submit(cmd.Context(), certs)
-				if err != nil {
-					return noIfRefused(err)
-				}
-				return a.print(submitResult{c.Log().URL(), r.ID, r.Index, r.Time, r.SCT, certtext.Summarize(r.Leaf).Title()})
-			})
-		},
-	}
 }

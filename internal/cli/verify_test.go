@@ -57,7 +57,8 @@ func TestLogVerify(t *testing.T) {
 		_, err = n.Log.Submit(t.Context(), chain.Chain{cert.Leaf, ca.Intermediate, ca.Root})
 		succeeds(t, err)
 		wantExit(t, 2, verify) // the store is in use
-		if succeeds(t, n.Close()); i == 0 {
+		succeeds(t, n.Close())
+		if i == 0 {
 			succeeds(t, os.CopyFS(backup, os.DirFS(dir.DataDir())))
 		}
 	}
