@@ -13,8 +13,8 @@ const (
 	maxChildren = maxItems + 1
 )
 
-// An element is one ASN.1 value. They are split here because Java and Windows write PKCS#7
-// with the indefinite lengths of BER, which encoding/asn1 and cryptobyte refuse.
+// An element is one ASN.1 value. This package splits them itself, because Java and Windows write
+// PKCS#7 with the indefinite lengths of BER, which encoding/asn1 and cryptobyte refuse.
 type element struct {
 	tag       byte
 	body, raw []byte
@@ -29,7 +29,8 @@ func splitAt(data []byte, depth int) (e element, rest []byte, ok bool) {
 	if len(data) < 2 || data[0]&0x1f == 0x1f || depth > maxDepth {
 		return element{}, nil, false
 	}
-	start, size := 2, uint64(data[1])
+	start := 2
+	size := uint64(data[1])
 	if size == 0x80 {
 		return splitIndefinite(data, depth)
 	}
@@ -47,15 +48,18 @@ func splitAt(data []byte, depth int) (e element, rest []byte, ok bool) {
 		return element{}, nil, false
 	}
 	end := start + int(size)
-	return element{data[0], data[start:end], data[:end]}, data[end:], true
+	return element{tag: data[0], body: data[start:end], raw: data[:end]}, data[end:], true
 }
 
 func splitIndefinite(data []byte, depth int) (e element, rest []byte, ok bool) {
-	for rest, ok = data[2:], data[0]&constructed != 0; ok; _, rest, ok = splitAt(rest, depth+1) {
+	rest = data[2:]
+	ok = data[0]&constructed != 0
+	for ok {
 		if len(rest) >= 2 && rest[0] == 0 && rest[1] == 0 {
 			end := len(data) - len(rest)
-			return element{data[0], data[2:end], data[:end+2]}, rest[2:], true
+			return element{tag: data[0], body: data[2:end], raw: data[:end+2]}, rest[2:], true
 		}
+		_, rest, ok = splitAt(rest, depth+1)
 	}
 	return element{}, nil, false
 }
@@ -68,7 +72,8 @@ func (e element) children() []element {
 		if !ok || len(all) == maxChildren {
 			return nil
 		}
-		all, rest = append(all, child), after
+		all = append(all, child)
+		rest = after
 	}
 	return all
 }

@@ -1,12 +1,11 @@
 // Package certfile reads certificates and private keys in the forms people have them:
 // PEM however it was saved, DER, PKCS#7 and PKCS#12. The content decides the form, never the name.
 //
-// Nothing is dropped in silence, and no error quotes a key or a password. The package orders
-// certificates; whether to trust them is the caller's question.
+// Nothing is dropped in silence, and no error quotes a key or a password. The package puts
+// a chain in order, but does not decide whether to trust it.
 package certfile
 
 import (
-	"bytes"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
@@ -15,16 +14,12 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"sync"
 
 	"github.com/ctstaple/ctstaple/internal/fileio"
 )
 
 // MaxSize is the size of the largest file that is read, in bytes.
 const MaxSize = 16 << 20
-
-// maxItems bounds the certificates, keys and faults of one file.
-const maxItems = 10_000
 
 var (
 	// ErrPasswordNeeded reports an encrypted file or key when Options.Password is nil.
@@ -47,12 +42,10 @@ type Options struct {
 
 // A File is the contents of one file. Its methods may be called concurrently.
 type File struct {
-	name     string
-	skip     func(*x509.Certificate) bool
-	password func() ([]byte, error)
+	name string
+	skip func(*x509.Certificate) bool
 
 	certs      []*x509.Certificate
-	seen       map[string]bool // by DER
 	distrusted map[string]bool // by DER
 	keys       []storedKey
 	faults     []error  // parts that could not be read
@@ -84,33 +77,18 @@ func Read(path string, opts Options) (*File, error) {
 // Parse reads data, which errors will call name. It fails if there is neither a certificate nor a key.
 // Damage beside readable parts is reported by the methods, as only they know how much it matters.
 func Parse(name string, data []byte, opts Options) (*File, error) {
-	f := &File{
-		name:       name,
-		skip:       opts.Skip,
-		password:   func() ([]byte, error) { return nil, ErrPasswordNeeded },
-		seen:       map[string]bool{},
-		distrusted: map[string]bool{},
+	f := &File{name: name, skip: opts.Skip, distrusted: map[string]bool{}}
+	if err := newParser(f, opts.Password).parse(data); err != nil {
+		return nil, err
 	}
-	if opts.Password != nil {
-		f.password = sync.OnceValues(opts.Password)
-	}
+
 	switch {
-	case len(data) > MaxSize:
-		return nil, f.errorf("%w: the limit is %d bytes", fileio.ErrTooLarge, MaxSize)
-	case looksBinary(data):
-		f.addBinary(bytes.Clone(data))
-	default:
-		f.addText(data)
-	}
-	switch {
-	case f.full():
-		return nil, f.errorf("%w: the limit is %d certificates, keys and damaged blocks", fileio.ErrTooLarge, maxItems)
 	case len(f.certs) > 0 || len(f.keys) > 0:
 		return f, nil
 	case len(f.faults) > 0:
 		return nil, f.faults[0]
 	}
-	return nil, f.errorf("no certificate or private key%s", f.instead())
+	return nil, f.errorf("no certificate or private key%s", f.foundOnly())
 }
 
 // Certificates returns the certificates in file order, without duplicates.
@@ -120,7 +98,7 @@ func (f *File) Certificates() ([]*x509.Certificate, error) {
 		return nil, f.faults[0]
 	}
 	if len(f.certs) == 0 {
-		return nil, f.errorf("no certificate%s", f.instead())
+		return nil, f.errorf("no certificate%s", f.foundOnly())
 	}
 	return slices.Clone(f.certs), nil
 }
@@ -142,7 +120,7 @@ func (f *File) Roots() (roots []*x509.Certificate, warnings []error, err error) 
 	case len(warnings) > 0:
 		return nil, nil, fmt.Errorf("no usable root: %w", warnings[0])
 	}
-	return nil, nil, f.errorf("no certificate%s", f.instead())
+	return nil, nil, f.errorf("no certificate%s", f.foundOnly())
 }
 
 // EncodeChain returns the certificates as PEM.
@@ -158,30 +136,8 @@ func (f *File) errorf(format string, args ...any) error {
 	return fmt.Errorf("%s: %w", f.name, fmt.Errorf(format, args...))
 }
 
-func (f *File) fault(format string, args ...any) {
-	f.faults = append(f.faults, f.errorf(format, args...))
-}
-
-func (f *File) full() bool {
-	return len(f.certs)+len(f.keys)+len(f.faults) > maxItems
-}
-
-func (f *File) addCertificate(c *x509.Certificate) {
-	if !f.seen[string(c.Raw)] {
-		f.seen[string(c.Raw)] = true
-		f.certs = append(f.certs, c)
-	}
-}
-
-// note records something that is neither a certificate nor a key. A few are enough for a message.
-func (f *File) note(what string) {
-	if len(f.others) < 4 && !slices.Contains(f.others, what) {
-		f.others = append(f.others, what)
-	}
-}
-
-// instead ends a message about something missing with what the file does hold.
-func (f *File) instead() string {
+// foundOnly says what the file does hold, to end a message about what it lacks.
+func (f *File) foundOnly() string {
 	var found []string
 	if len(f.certs) > 0 {
 		found = append(found, "certificates")

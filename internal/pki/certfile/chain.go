@@ -10,7 +10,7 @@ import (
 	"strings"
 )
 
-// maxChain bounds the signature checks, which can grow with its square.
+// maxChain bounds a chain's certificates, since ordering them may check a signature for every pair.
 const maxChain = 32
 
 // Chain returns the leaf and then each issuer in turn, as far as the file goes, whatever the file's order.
@@ -40,11 +40,12 @@ func (f *File) Chain() ([]*x509.Certificate, error) {
 	return chain, nil
 }
 
+// A node is a certificate in the graph of who signed whom.
 type node struct {
 	*x509.Certificate
 	selfSigned bool
 	issues     bool    // it signed another certificate of the file
-	issuers    []*node // best first
+	issuers    []*node // cross-signed before self-signed, then the last to expire first
 }
 
 // link finds who signed whom. Its result does not depend on the order of certs.
@@ -77,7 +78,8 @@ func trueFirst(a, b bool) int {
 	return 1
 }
 
-// signed goes by name alone when the signature is of a kind that cannot be checked: refusing those is up to the verifier.
+// signed reports whether parent signed child. Unlike chain.Signs it only orders a file, so it goes
+// by name alone if the signature is of a kind that cannot be checked. Refusing that is up to a verifier.
 func signed(parent, child *x509.Certificate) bool {
 	if !bytes.Equal(parent.RawSubject, child.RawIssuer) {
 		return false
@@ -87,6 +89,7 @@ func signed(parent, child *x509.Certificate) bool {
 	return err == nil || errors.Is(err, x509.ErrUnsupportedAlgorithm) || errors.As(err, &insecure)
 }
 
+// order returns the chain as File.Chain describes it.
 func order(nodes []*node) ([]*x509.Certificate, error) {
 	leaf, err := findLeaf(nodes)
 	if err != nil {
@@ -96,6 +99,8 @@ func order(nodes []*node) ([]*x509.Certificate, error) {
 	for next := nextIssuer(path); next != nil; next = nextIssuer(path) {
 		path = append(path, next)
 	}
+
+	// related is the path, and then the issuers on every other path from the leaf.
 	related := slices.Clone(path)
 	for i := 0; i < len(related); i++ {
 		for _, issuer := range related[i].issuers {
@@ -107,6 +112,7 @@ func order(nodes []*node) ([]*x509.Certificate, error) {
 	if err := checkGap(nodes, related, path[len(path)-1]); err != nil {
 		return nil, err
 	}
+
 	var chain []*x509.Certificate
 	for i, n := range related {
 		if i < len(path) || !n.selfSigned {
@@ -116,7 +122,8 @@ func order(nodes []*node) ([]*x509.Certificate, error) {
 	return chain, nil
 }
 
-// nextIssuer never comes back to a CA on the path, as it could when two have signed each other.
+// nextIssuer returns the best issuer of the path's last certificate, or nil. It skips a CA that is on
+// the path already, because two CAs may have signed each other.
 func nextIssuer(path []*node) *node {
 	for _, issuer := range path[len(path)-1].issuers {
 		if !slices.ContainsFunc(path, func(n *node) bool {
@@ -157,6 +164,7 @@ func findLeaf(nodes []*node) (*node, error) {
 	return nil, errors.New("no leaf: every certificate is the issuer of another")
 }
 
+// checkGap reports a missing intermediate: the chain reaches no root, yet certificates are left over.
 func checkGap(nodes, related []*node, last *node) error {
 	if len(related) == len(nodes) || slices.ContainsFunc(related, func(n *node) bool { return n.selfSigned }) {
 		return nil

@@ -30,10 +30,10 @@ func issue(name string, isCA bool, by *party, key crypto.Signer) *party {
 		IsCA: isCA, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCRLSign,
 	}
 	if by == nil {
-		by = &party{template, key}
+		by = &party{cert: template, key: key}
 	}
 	der := must(x509.CreateCertificate(rand.Reader, template, by.cert, key.Public(), by.key))
-	return &party{must(x509.ParseCertificate(der)), key}
+	return &party{cert: must(x509.ParseCertificate(der)), key: key}
 }
 
 func certsOf(parties []*party) (certs []*x509.Certificate) {
@@ -46,7 +46,8 @@ func certsOf(parties []*party) (certs []*x509.Certificate) {
 func TestChainInAnyOrder(t *testing.T) {
 	root, old := issue("Root", true, nil, nil), issue("Old", true, nil, nil)
 	ca := issue("CA", true, root, nil)
-	leaf, self := issue("leaf", false, ca, nil), issue("self", false, nil, nil)
+	leaf := issue("leaf", false, ca, nil)
+	self := issue("self", false, nil, nil)
 	cross, back := issue("Root", true, old, root.key), issue("Old", true, root, old.key)
 	selfCA := issue("self", true, nil, nil)
 	type list = []*party
@@ -71,7 +72,8 @@ func TestChainInAnyOrder(t *testing.T) {
 		"loop":            {in: list{cross, back}, err: []string{"no leaf"}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			in, random := certsOf(tc.in), mathrand.New(mathrand.NewPCG(1, 2))
+			in := certsOf(tc.in)
+			random := mathrand.New(mathrand.NewPCG(1, 2))
 			for range 12 {
 				random.Shuffle(len(in), func(i, j int) { in[i], in[j] = in[j], in[i] })
 				if tc.err == nil {

@@ -26,8 +26,8 @@ func looksBinary(data []byte) bool {
 }
 
 // addBinary adds one or more joined objects.
-func (f *File) addBinary(data []byte) {
-	for rest := data; len(bytes.TrimLeft(rest, "\x00\r\n\t ")) > 0 && !f.full(); {
+func (p *parser) addBinary(data []byte) {
+	for rest := data; len(bytes.TrimLeft(rest, "\x00\r\n\t ")) > 0 && !p.full(); {
 		rest = bytes.TrimLeft(rest, "\r\n")
 		where := "the data"
 		if len(rest) < len(data) {
@@ -35,55 +35,60 @@ func (f *File) addBinary(data []byte) {
 		}
 		e, after, ok := split(rest)
 		if !ok {
-			f.fault("%s is damaged: it is cut short or is not DER", where)
+			p.fault("%s is damaged: it is cut short or is not DER", where)
 			return
 		}
-		f.addObject(where, e.raw)
+		p.addObject(where, e.raw)
 		rest = after
 	}
 }
 
 // addObject adds one ASN.1 object of any kind, going by its shape.
-func (f *File) addObject(where string, der []byte) {
+func (p *parser) addObject(where string, der []byte) {
 	e, rest, ok := split(der)
 	if !ok || len(rest) > 0 || e.tag != tagSequence {
-		f.fault("%s is damaged: its length is wrong, or it is not DER", where)
+		p.fault("%s is damaged: its length is wrong, or it is not DER", where)
 		return
 	}
-	switch parts := e.children(); {
-	case startsWith(parts, tagOID):
-		f.addPKCS7(where, parts)
-	case startsWith(parts, tagInteger, tagSequence) && bytes.Equal(parts[0].body, []byte{3}):
-		f.addPKCS12(e)
+
+	parts := e.children()
+	switch {
+	case startsWith(parts, tagOID): // ContentInfo
+		p.addPKCS7(where, parts)
+	case startsWith(parts, tagInteger, tagSequence) && bytes.Equal(parts[0].body, []byte{3}): // PFX, version 3
+		p.addPKCS12(e)
 	case len(parts) == 2 && (startsWith(parts, tagSequence, tagBitString) || startsWith(parts, tagInteger, tagInteger)):
-		f.note(aPublicKey)
+		// SubjectPublicKeyInfo or RSAPublicKey
+		p.note(aPublicKey)
 	case startsWith(parts, tagInteger) && len(parts[0].body) == 1, len(parts) == 2 && startsWith(parts, tagSequence, tagOctetString):
-		f.keys = append(f.keys, f.derKey(where, der))
+		// A private key starts with a small version number, unless it is an EncryptedPrivateKeyInfo.
+		p.addKey(p.derKey(where, der))
 	default:
-		f.addSigned(where, der)
+		p.addSigned(where, der)
 	}
 }
 
 // addSigned adds a certificate, or notes the request or CRL that has the same outer shape.
-func (f *File) addSigned(where string, der []byte) {
+func (p *parser) addSigned(where string, der []byte) {
 	c, err := x509.ParseCertificate(der)
 	if err == nil {
-		f.addCertificate(c)
+		p.addCertificate(c)
 	} else if _, csrErr := x509.ParseCertificateRequest(der); csrErr == nil {
-		f.note(aRequest)
+		p.note(aRequest)
 	} else if _, crlErr := x509.ParseDERCRL(der); crlErr == nil { //nolint:staticcheck // its successor refuses version 1
-		f.note(aCRL)
+		p.note(aCRL)
 	} else {
-		f.fault("%s is damaged or is not a valid certificate: %w", where, err)
+		p.fault("%s is damaged or is not a valid certificate: %w", where, err)
 	}
 }
 
 // addPKCS7 adds the certificates of a SignedData (RFC 5652, section 5.1).
-func (f *File) addPKCS7(where string, contentInfo []element) {
+func (p *parser) addPKCS7(where string, contentInfo []element) {
 	if string(contentInfo[0].body) != oidSignedData {
-		f.fault("%s is not a PKCS#7 certificate bundle", where)
+		p.fault("%s is not a PKCS#7 certificate bundle", where)
 		return
 	}
+
 	var fields []element
 	if startsWith(contentInfo, tagOID, tagContext0) {
 		if content := contentInfo[1].children(); startsWith(content, tagSequence) {
@@ -91,26 +96,27 @@ func (f *File) addPKCS7(where string, contentInfo []element) {
 		}
 	}
 	if len(fields) < 4 {
-		f.fault("%s is damaged: it is not valid PKCS#7", where)
+		p.fault("%s is damaged: it is not valid PKCS#7", where)
 		return
 	}
+
 	set := fields[3]
 	if set.tag != tagContext0 || len(set.body) == 0 {
-		f.note("an empty PKCS#7 bundle")
+		p.note("an empty PKCS#7 bundle")
 		return
 	}
 	certs := set.children()
 	if certs == nil {
-		f.fault("%s is damaged: its list of certificates is malformed or too long", where)
+		p.fault("%s is damaged: its list of certificates is malformed or too long", where)
 	}
 	for i, c := range certs {
-		f.addSigned(fmt.Sprintf("certificate %d of %s", i+1, where), c.raw)
+		p.addSigned(fmt.Sprintf("certificate %d of %s", i+1, where), c.raw)
 	}
 }
 
 // addTrusted adds OpenSSL's TRUSTED CERTIFICATE: a certificate, then the uses it is trusted and rejected for.
 // System bundles in this form list distrusted roots too, so the uses cannot be ignored.
-func (f *File) addTrusted(where string, der []byte) {
+func (p *parser) addTrusted(where string, der []byte) {
 	e, rest, ok := split(der)
 	var uses struct {
 		Trusted  []asn1.ObjectIdentifier `asn1:"optional"`
@@ -121,12 +127,13 @@ func (f *File) addTrusted(where string, der []byte) {
 		ok = err == nil && len(after) == 0
 	}
 	if !ok {
-		f.fault("%s is damaged: it is not a certificate with trust settings", where)
+		p.fault("%s is damaged: it is not a certificate with trust settings", where)
 		return
 	}
-	f.addSigned(where, e.raw)
+
+	p.addSigned(where, e.raw)
 	if slices.ContainsFunc(uses.Rejected, coversTLS) || len(uses.Trusted) > 0 && !slices.ContainsFunc(uses.Trusted, coversTLS) {
-		f.distrusted[string(e.raw)] = true
+		p.distrust(e.raw)
 	}
 }
 

@@ -13,7 +13,8 @@ import (
 	"software.sslmate.com/src/go-pkcs12"
 )
 
-// A file chooses the cost of deriving its key, and a damaged one may choose hours or terabytes.
+// Limits on the cost of deriving a key from a password. The file sets that cost, so a damaged one
+// could otherwise take hours, or terabytes of memory.
 const (
 	maxIterations = 10_000_000
 	maxScryptCost = 1 << 21 // N·r·p: 256 MiB
@@ -21,27 +22,28 @@ const (
 
 const convertKey = "convert it with: openssl pkey -in KEY -aes256 -out NEW"
 
-func (f *File) addPKCS12(pfx element) {
+func (p *parser) addPKCS12(pfx element) {
 	if err := checkCost(pfx, 0); err != nil {
-		f.fault("PKCS#12: %w", err)
+		p.fault("PKCS#12: %w", err)
 		return
 	}
 	key, certs, err := decodePKCS12(pfx.raw, "")
 	if errors.Is(err, ErrWrongPassword) {
 		var password []byte
-		if password, err = f.password(); err == nil {
+		password, err = p.password()
+		if err == nil {
 			key, certs, err = decodePKCS12(pfx.raw, string(password))
 		}
 	}
 	if err != nil {
-		f.fault("PKCS#12: %w", err)
+		p.fault("PKCS#12: %w", err)
 		return
 	}
 	for _, c := range certs {
-		f.addCertificate(c)
+		p.addCertificate(c)
 	}
 	if key != nil {
-		f.keys = append(f.keys, storedKey{"PKCS#12", false, func() (crypto.PrivateKey, error) { return key, nil }})
+		p.addKey(storedKey{where: "PKCS#12", open: func() (crypto.PrivateKey, error) { return key, nil }})
 	}
 }
 
@@ -60,11 +62,11 @@ func decodePKCS12(der []byte, password string) (key crypto.PrivateKey, certs []*
 	return nil, nil, fmt.Errorf("damaged or unsupported (%w); convert it with: openssl pkcs12 -in FILE -out NEW.pem", err)
 }
 
-func (f *File) decryptPKCS8(info element) (key crypto.PrivateKey, err error) {
+func (p *parser) decryptPKCS8(info element) (key crypto.PrivateKey, err error) {
 	if err := checkCost(info, 0); err != nil {
 		return nil, err
 	}
-	password, err := f.password()
+	password, err := p.password()
 	if err != nil {
 		return nil, err
 	}
@@ -81,8 +83,8 @@ func (f *File) decryptPKCS8(info element) (key crypto.PrivateKey, err error) {
 }
 
 // decryptLegacy opens a key with a "Proc-Type: 4,ENCRYPTED" header (RFC 1423).
-func (f *File) decryptLegacy(block *pem.Block) (crypto.PrivateKey, error) {
-	password, err := f.password()
+func (p *parser) decryptLegacy(block *pem.Block) (crypto.PrivateKey, error) {
+	password, err := p.password()
 	if err != nil {
 		return nil, err
 	}
@@ -120,7 +122,9 @@ func checkCost(e element, depth int) error {
 		case e.tag != tagSequence:
 		case startsWith(parts[i:], tagOctetString, tagInteger, tagInteger, tagInteger):
 			cost := number(1)
-			if cost.Mul(cost, number(2)).Mul(cost, number(3)).Cmp(big.NewInt(maxScryptCost)) > 0 {
+			cost.Mul(cost, number(2))
+			cost.Mul(cost, number(3))
+			if cost.Cmp(big.NewInt(maxScryptCost)) > 0 {
 				return fmt.Errorf("the scrypt cost is over the limit of %d", maxScryptCost)
 			}
 		case startsWith(parts[i:], tagOctetString, tagInteger):

@@ -21,7 +21,9 @@ type storedKey struct {
 // Key returns the file's private key for leaf, which may come from another file.
 func (f *File) Key(leaf *x509.Certificate) (crypto.Signer, error) {
 	var failure error
-	var other crypto.Signer
+	var other crypto.Signer // a key that is not leaf's
+
+	// Plain keys come first, so that a password is asked for only if none of them fits.
 	for _, encrypted := range []bool{false, true} {
 		for _, k := range f.keys {
 			if k.encrypted != encrypted {
@@ -38,13 +40,14 @@ func (f *File) Key(leaf *x509.Certificate) (crypto.Signer, error) {
 			}
 		}
 	}
+
 	switch {
 	case failure != nil:
 		return nil, failure
 	case len(f.faults) > 0:
 		return nil, f.faults[0]
 	case other == nil:
-		return nil, f.errorf("%w%s", ErrNoKey, f.instead())
+		return nil, f.errorf("%w%s", ErrNoKey, f.foundOnly())
 	}
 	return nil, f.errorf("the private key (%s) does not match the certificate %s, which is for another key (%s)",
 		keyKind(other.Public()), describe(leaf), keyKind(leaf.PublicKey))
@@ -62,23 +65,23 @@ func (k storedKey) signer() (crypto.Signer, error) {
 	return signer, nil
 }
 
-func (f *File) pemKey(where string, block *pem.Block) storedKey {
+func (p *parser) pemKey(where string, block *pem.Block) storedKey {
 	switch {
 	case block.Type == "OPENSSH PRIVATE KEY":
-		return storedKey{where, false, func() (crypto.PrivateKey, error) {
+		return storedKey{where: where, open: func() (crypto.PrivateKey, error) {
 			return nil, errors.New("this is an SSH key, not a certificate's")
 		}}
 	case len(block.Headers) > 0:
-		return storedKey{where, true, func() (crypto.PrivateKey, error) { return f.decryptLegacy(block) }}
+		return storedKey{where: where, encrypted: true, open: func() (crypto.PrivateKey, error) { return p.decryptLegacy(block) }}
 	}
-	return f.derKey(where, block.Bytes)
+	return p.derKey(where, block.Bytes)
 }
 
-func (f *File) derKey(where string, der []byte) storedKey {
+func (p *parser) derKey(where string, der []byte) storedKey {
 	if e, _, ok := split(der); ok && startsWith(e.children(), tagSequence, tagOctetString) {
-		return storedKey{where, true, func() (crypto.PrivateKey, error) { return f.decryptPKCS8(e) }}
+		return storedKey{where: where, encrypted: true, open: func() (crypto.PrivateKey, error) { return p.decryptPKCS8(e) }}
 	}
-	return storedKey{where, false, func() (crypto.PrivateKey, error) { return parseKey(der) }}
+	return storedKey{where: where, open: func() (crypto.PrivateKey, error) { return parseKey(der) }}
 }
 
 // parseKey drops the parsers' errors, which may quote what they were reading.

@@ -37,11 +37,13 @@ func TestPlainKeys(t *testing.T) {
 	wantKey(t, fixture("nopassword.p12"), c[0], Options{})
 	rsaKey := must(rsa.GenerateKey(rand.Reader, 2048))
 	for _, key := range []crypto.Signer{ec, rsaKey, ed25519.NewKeyFromSeed(make([]byte, 32))} {
-		leaf, der := issue("leaf", false, nil, key).cert, must(x509.MarshalPKCS8PrivateKey(key))
+		leaf := issue("leaf", false, nil, key).cert
+		der := must(x509.MarshalPKCS8PrivateKey(key))
 		wantKey(t, string(der), leaf, Options{})
 		wantKey(t, fixture("pbkdf2.key")+encode(leaf)+armor("PRIVATE KEY", der), leaf, Options{})
 	}
-	leaf, der := issue("leaf", false, nil, rsaKey).cert, x509.MarshalPKCS1PrivateKey(rsaKey)
+	leaf := issue("leaf", false, nil, rsaKey).cert
+	der := x509.MarshalPKCS1PrivateKey(rsaKey)
 	wantKey(t, string(der), leaf, Options{})
 	wantKey(t, fixture("sec1.key")+armor("RSA PRIVATE KEY", der), leaf, Options{})
 }
@@ -71,7 +73,8 @@ func TestEncrypted(t *testing.T) {
 			}
 		})
 	}
-	asked, refused := 0, errors.New("no terminal")
+	asked := 0
+	refused := errors.New("no terminal")
 	_, err := keyOf(fixture("pbkdf2.key")+fixture("legacy.key"), c[0], Options{Password: func() ([]byte, error) {
 		asked++
 		return nil, refused

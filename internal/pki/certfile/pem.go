@@ -13,9 +13,10 @@ import (
 	"github.com/ctstaple/ctstaple/internal/fileio"
 )
 
-// The blocks are found here because pem.Decode passes over any that is damaged, indented or joined to another.
+// This package finds PEM blocks itself, because pem.Decode silently skips a block that is damaged,
+// indented or joined to another.
 var (
-	// Word processors turn hyphens into dashes, and a careless selection loses some.
+	// A BEGIN or END line. Word processors turn its hyphens into dashes, and copying may lose some.
 	boundary  = regexp.MustCompile(`([-–—]*)(BEGIN|END)[ \x{a0}]+([A-Z0-9][A-Z0-9 \x{a0}#.]{0,39})([-–—]*)`)
 	comment   = regexp.MustCompile(`(?m)^[ \t]*#.*$`)
 	keyHeader = regexp.MustCompile(`(Proc-Type|DEK-Info):[ \t]*([\w-]+,\w+)`)
@@ -23,21 +24,24 @@ var (
 	remnant = regexp.MustCompile(`(?m)^[ \t]*(MI[A-Za-z0-9+/]{58}|-----B(E(G(IN?)?)?)?\s*\z)`)
 )
 
-func (f *File) addText(data []byte) {
+func (p *parser) addText(data []byte) {
 	text, err := decodeText(data)
 	if err != nil {
-		f.fault("%w", err)
+		p.fault("%w", err)
 		return
 	}
 	if strings.TrimSpace(text) == "" {
-		f.fault("is empty")
+		p.fault("is empty")
 		return
 	}
 	text = comment.ReplaceAllString(text, "")
 	if der, err := decodeBase64(text); err == nil && looksBinary(der) {
-		f.addBinary(der)
-	} else if !f.addBlocks(text) {
-		f.fault("is not PEM, DER, PKCS#7 or PKCS#12%s", guess(data))
+		p.addBinary(der)
+		return
+	}
+	found := p.addBlocks(text)
+	if !found {
+		p.fault("is not PEM, DER, PKCS#7 or PKCS#12%s", formatHint(data))
 	}
 }
 
@@ -56,11 +60,12 @@ func decodeText(data []byte) (string, error) {
 			text, err = fileio.DecodeText(narrow)
 		}
 	}
-	// JSON and environment files spell out their line ends.
+	// In JSON and in environment files, a line end is written as a backslash and a letter.
 	return strings.NewReplacer(`\r`, " ", `\n`, " ").Replace(string(text)), err
 }
 
-func guess(data []byte) string {
+// formatHint says what to do with a file that is in a known form that cannot be read.
+func formatHint(data []byte) string {
 	switch {
 	case bytes.HasPrefix(data, []byte("PK\x03\x04")), bytes.HasPrefix(data, []byte("\x1f\x8b")):
 		return ": it is an archive, so unpack it first"
@@ -70,59 +75,81 @@ func guess(data []byte) string {
 	return ""
 }
 
-// addBlocks adds every PEM block of text, and reports whether there was any trace of one.
-func (f *File) addBlocks(text string) (found bool) {
-	var open, where string // of the block being read
-	line, start := 1, 0    // where the text since the last boundary starts
-	for pos := 0; !f.full(); {
-		m := boundary.FindStringSubmatchIndex(text[pos:])
+// A boundaryLine is the BEGIN or END line of a PEM block.
+type boundaryLine struct {
+	begins bool
+	label  string
+}
+
+// cutBoundary cuts text around its first BEGIN or END line.
+func cutBoundary(text string) (before string, b boundaryLine, after string, ok bool) {
+	after = text
+	for {
+		m := boundary.FindStringSubmatchIndex(after)
 		if m == nil {
+			return "", boundaryLine{}, "", false
+		}
+		group := func(n int) string { return after[m[2*n]:m[2*n+1]] }
+
+		// With no dash on either side, the word is prose.
+		if group(1) != "" || group(4) != "" {
+			b = boundaryLine{begins: group(2) == "BEGIN", label: strings.Join(strings.Fields(group(3)), " ")}
+			return text[:len(text)-len(after)+m[0]], b, after[m[1]:], true
+		}
+		after = after[m[1]:]
+	}
+}
+
+// addBlocks adds every PEM block of text, and reports whether there was any trace of one.
+func (p *parser) addBlocks(text string) (found bool) {
+	var open, where string // the label and the place of the block being read, if any
+	line := 1
+	for !p.full() {
+		before, b, after, ok := cutBoundary(text)
+		if !ok {
 			break
 		}
-		rest, from := text[pos:], pos+m[0]
-		pos += m[1]
-		if m[2] == m[3] && m[8] == m[9] {
-			continue // no dash on either side: prose
-		}
-		between := text[start:from]
+		found = true
+		text = after
 		if open == "" {
-			f.checkRemnant(between, line)
+			p.checkRemnant(before, line)
 		}
-		line += strings.Count(between, "\n")
-		start, found = pos, true
-		label := strings.Join(strings.Fields(rest[m[6]:m[7]]), " ")
-		switch begins := rest[m[4]:m[5]] == "BEGIN"; {
-		case begins:
+		line += strings.Count(before, "\n")
+
+		switch {
+		case b.begins:
 			if open != "" {
-				f.fault("%s is damaged: it has no END line", where)
+				p.fault("%s is damaged: it has no END line", where)
 			}
-			open, where = label, fmt.Sprintf("the %s block at line %d", label, line)
+			open = b.label
+			where = fmt.Sprintf("the %s block at line %d", b.label, line)
 			continue
 		case open == "":
-			f.fault("the %s block that ends at line %d is damaged: it has no BEGIN line", label, line)
-		case open != label:
-			f.fault("%s is damaged: the END at line %d does not match it", where, line)
+			p.fault("the %s block that ends at line %d is damaged: it has no BEGIN line", b.label, line)
+		case open != b.label:
+			p.fault("%s is damaged: the END at line %d does not match it", where, line)
 		default:
-			f.addBlock(where, label, between)
+			p.addBlock(where, b.label, before)
 		}
 		open = ""
 	}
+
 	if open != "" {
-		f.fault("%s is damaged: it has no END line", where)
-	} else {
-		f.checkRemnant(text[start:], line)
+		p.fault("%s is damaged: it has no END line", where)
+		return true
 	}
-	return found || len(f.faults) > 0
+	p.checkRemnant(text, line)
+	return found || remnant.MatchString(text)
 }
 
 // checkRemnant looks for a broken block in text outside any block, which starts at the given line.
-func (f *File) checkRemnant(text string, line int) {
+func (p *parser) checkRemnant(text string, line int) {
 	if m := remnant.FindStringIndex(text); m != nil {
-		f.fault("the block at line %d is damaged: it has no BEGIN line", line+strings.Count(text[:m[0]], "\n"))
+		p.fault("the block at line %d is damaged: it has no BEGIN line", line+strings.Count(text[:m[0]], "\n"))
 	}
 }
 
-func (f *File) addBlock(where, label, body string) {
+func (p *parser) addBlock(where, label, body string) {
 	isKey := strings.HasSuffix(label, "PRIVATE KEY")
 	headers := map[string]string{}
 	if isKey {
@@ -132,20 +159,21 @@ func (f *File) addBlock(where, label, body string) {
 		}
 	}
 	if !isKey && !holdsCertificates(label) {
-		f.note(describeLabel(label))
+		p.note(describeLabel(label))
 		return
 	}
+
 	der, err := decodeBase64(body)
 	switch {
 	case err != nil:
-		f.fault("%s is damaged: %w", where, err)
+		p.fault("%s is damaged: %w", where, err)
 	case isKey:
-		f.keys = append(f.keys, f.pemKey(where, &pem.Block{Type: label, Headers: headers, Bytes: der}))
+		p.addKey(p.pemKey(where, &pem.Block{Type: label, Headers: headers, Bytes: der}))
 	case label == "TRUSTED CERTIFICATE":
-		f.addTrusted(where, der)
+		p.addTrusted(where, der)
 	default:
 		// Windows labels PKCS#7 as CERTIFICATE, so the content decides.
-		f.addObject(where, der)
+		p.addObject(where, der)
 	}
 }
 
