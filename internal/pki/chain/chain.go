@@ -19,7 +19,7 @@ import (
 const (
 	MaxLength      = 16
 	MaxCertificate = 128 << 10
-	MaxRSABits     = 8192 // as in crypto/tls; one check under the longest key that fits would take a minute
+	MaxRSABits     = 8192 // as in crypto/tls; checking one signature by a key of MaxCertificate bytes would take a minute
 )
 
 // A Chain runs from a certificate to a root, each signed by the next.
@@ -61,10 +61,11 @@ func Parse(ders [][]byte) ([]*x509.Certificate, error) {
 		if len(der) > MaxCertificate {
 			return nil, refusal.Errorf(refusal.TooLarge, "a certificate has %d bytes; the limit is %d", len(der), MaxCertificate)
 		}
-		var err error
-		if certs[i], err = x509.ParseCertificate(der); err != nil {
+		cert, err := x509.ParseCertificate(der)
+		if err != nil {
 			return nil, refusal.Errorf(refusal.Malformed, "the chain holds something that is not a certificate: %v", err)
 		}
+		certs[i] = cert
 	}
 	return certs, nil
 }

@@ -26,22 +26,18 @@ func TestBuild(t *testing.T) {
 		}
 		template := &x509.Certificate{Subject: pkix.Name{CommonName: name}, NotAfter: now.Add(life), BasicConstraintsValid: true, IsCA: isCA}
 		if by == nil {
-			by = &party{template, key}
+			by = &party{Certificate: template, key: key}
 		}
-		der, err := x509.CreateCertificate(rand.Reader, template, by.Certificate, key.Public(), by.key)
-		if err != nil {
-			t.Fatal(err)
-		}
-		cert, err := x509.ParseCertificate(der)
-		if err != nil {
-			t.Fatal(err)
-		}
-		return &party{cert, key}
+		der := must(x509.CreateCertificate(rand.Reader, template, by.Certificate, key.Public(), by.key))
+		return &party{Certificate: must(x509.ParseCertificate(der)), key: key}
 	}
-	root, foreign, pinned := issue("root", nil, nil, true, time.Hour), issue("foreign", nil, nil, true, time.Hour), issue("pinned", nil, nil, false, time.Hour)
+	root := issue("root", nil, nil, true, time.Hour)
+	foreign := issue("foreign", nil, nil, true, time.Hour)
+	pinned := issue("pinned", nil, nil, false, time.Hour)
 	upper := issue("upper", nil, root, true, time.Hour)
 	lower := issue("lower", nil, upper, true, time.Hour)
-	crossed, lapsed := issue("lower", lower.key, foreign, true, time.Hour), issue("lower", lower.key, root, true, -time.Hour)
+	crossed := issue("lower", lower.key, foreign, true, time.Hour)
+	lapsed := issue("lower", lower.key, root, true, -time.Hour)
 	leaf := issue("leaf", nil, lower, false, time.Hour)
 	forged := issue("leaf", nil, issue("lower", nil, nil, true, time.Hour), false, time.Hour)
 	good := []*party{leaf, lower, upper, root}

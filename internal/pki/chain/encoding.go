@@ -10,9 +10,9 @@ import (
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
 
-// checkEncoding refuses what crypto/x509 overlooks. Anyone could pad a certificate after its
-// signature, and so make any number of copies that differ; and a key in a second encoding would
-// escape being blocked.
+// checkEncoding refuses two encodings that crypto/x509 accepts. With padding after the signature,
+// anyone could make any number of different copies of one certificate. With a public key in an
+// unusual encoding, a key that was blocked as compromised would not be recognised.
 func checkEncoding(cert *x509.Certificate) error {
 	s := cryptobyte.String(cert.Raw)
 	if !s.ReadASN1(&s, asn1.SEQUENCE) || !s.SkipASN1(asn1.SEQUENCE) || !s.SkipASN1(asn1.SEQUENCE) ||

@@ -33,7 +33,8 @@ func element(tag asn1.Tag, parts ...[]byte) []byte {
 
 func partsOf(s cryptobyte.String) (parts [][]byte) {
 	var part cryptobyte.String
-	for s.ReadASN1(&s, asn1.SEQUENCE); s.ReadAnyASN1Element(&part, new(asn1.Tag)); {
+	s.ReadASN1(&s, asn1.SEQUENCE)
+	for s.ReadAnyASN1Element(&part, new(asn1.Tag)) {
 		parts = append(parts, part)
 	}
 	return parts
@@ -56,8 +57,12 @@ func reissued(cert *x509.Certificate, key crypto.Signer, change func(fields [][]
 
 func TestWhatCryptoX509WouldLetThrough(t *testing.T) {
 	ca := must(testca.New(time.Now))
-	leaf, issuer := must(ca.Sign(ca.Template("a.example"), nil)).Leaf, ca.Intermediate
-	oddKey := reissued(leaf, ca.IntermediateKey, func(f [][]byte) [][]byte { f[6] = padded(f[6]); return f })
+	leaf := must(ca.Sign(ca.Template("a.example"), nil)).Leaf
+	issuer := ca.Intermediate
+	oddKey := reissued(leaf, ca.IntermediateKey, func(f [][]byte) [][]byte {
+		f[6] = padded(f[6])
+		return f
+	})
 	version1 := reissued(issuer, ca.RootKey, func(f [][]byte) [][]byte { return f[1:7] })
 	longKey := reissued(issuer, ca.RootKey, func(f [][]byte) [][]byte {
 		f[6] = must(x509.MarshalPKIXPublicKey(&rsa.PublicKey{N: new(big.Int).SetBytes(bytes.Repeat([]byte{0xff}, MaxRSABits/8+1)), E: 65537}))
