@@ -97,7 +97,8 @@ func await(ts *testscript.TestScript, _ bool, args []string) {
 // mode PERMISSIONS FILE checks a file's permissions.
 func mode(ts *testscript.TestScript, _ bool, args []string) {
 	info, err := os.Stat(ts.MkAbs(args[1]))
-	if ts.Check(err); info.Mode().String() != args[0] {
+	ts.Check(err)
+	if info.Mode().String() != args[0] {
 		ts.Fatalf("%s has mode %v", args[1], info.Mode())
 	}
 }

@@ -55,7 +55,8 @@ func DecodeText(text []byte) ([]byte, error) {
 	if err != nil {
 		return nil, fmt.Errorf("decoding text: %w", err)
 	}
-	// Concatenating files leaves marks in the middle too.
+
+	// Concatenating files leaves byte-order marks in the middle too.
 	text = bytes.ReplaceAll(text, []byte("\ufeff"), nil)
 	text = bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n"))
 	return bytes.ReplaceAll(text, []byte("\r"), []byte("\n")), nil

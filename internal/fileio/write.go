@@ -18,19 +18,24 @@ func Create(path string, data []byte, perm fs.FileMode) error {
 	return write(path, data, perm, os.Link)
 }
 
+// write syncs data to a temporary file beside path, and has place give it its name.
 func write(path string, data []byte, perm fs.FileMode, place func(from, to string) error) error {
 	f, err := os.CreateTemp(filepath.Dir(path), "."+filepath.Base(path)+".*")
 	if err != nil {
 		return err
 	}
 	defer os.Remove(f.Name())
+
 	_, err = f.Write(data)
-	if err := errors.Join(err, f.Chmod(perm), f.Sync(), f.Close()); err != nil {
+	err = errors.Join(err, f.Chmod(perm), f.Sync(), f.Close())
+	if err != nil {
 		return err
 	}
 	if err := place(f.Name(), path); err != nil {
 		return err
 	}
+
+	// The new name survives a crash only once the folder is synced.
 	if runtime.GOOS == "windows" {
 		return nil // folders cannot be synced there
 	}

@@ -33,19 +33,23 @@ var ErrUnexpected = errors.New("the demo did not go as it should")
 
 type demo struct {
 	*stage
-	report func(Step)
+	onStep func(Step)
 }
 
-// Run runs the demo and leaves nothing behind.
-func Run(ctx context.Context, report func(Step)) (err error) {
+func (d demo) report(title, outcome, detail string) {
+	d.onStep(Step{Title: title, Outcome: outcome, Detail: detail})
+}
+
+// Run runs the demo, calls onStep after each step, and leaves nothing behind.
+func Run(ctx context.Context, onStep func(Step)) (err error) {
 	s, err := newStage(ctx)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, s.close()) }()
-	report(Step{"A CA and a log start", "running", fmt.Sprintf("%s; its heads are valid for %v, where the default is hours", s.log.URL(), validFor)})
 
-	d := demo{s, report}
+	d := demo{stage: s, onStep: onStep}
+	d.report("A CA and a log start", "running", fmt.Sprintf("%s; its heads are valid for %v, where the default is hours", s.log.URL(), validFor))
 	stapled, err := d.goodCertificate(ctx)
 	if err != nil {
 		return err
@@ -71,15 +75,15 @@ func (d demo) goodCertificate(ctx context.Context) (tls.Certificate, error) {
 	const title = "A server staples its certificate"
 	state, err := d.visit(ctx, s.Wrap(serving(cert)))
 	if err != nil {
-		d.report(Step{title, "refused", err.Error()})
+		d.report(title, "refused", err.Error())
 		return cert, ErrUnexpected
 	}
 	verdict, err := d.verifier.Check(*state)
 	if err != nil {
 		return cert, err
 	}
-	d.report(Step{title, "accepted", fmt.Sprintf("the proof of currency is %d bytes; with the signed head %d; with the proof of presence %d",
-		len(proof.Currency{}), x509ext.CoreSize, verdict.Staples[0].Size)})
+	d.report(title, "accepted", fmt.Sprintf("the proof of currency is %d bytes; with the signed head %d; with the proof of presence %d",
+		len(proof.Currency{}), x509ext.CoreSize, verdict.Staples[0].Size))
 	cert.Certificate = chain.Chain(state.PeerCertificates).Raw()
 	return cert, nil
 }
@@ -114,8 +118,8 @@ func (d demo) revokedCertificate(ctx context.Context, stapled tls.Certificate) e
 	if err != nil {
 		return err
 	}
-	d.report(Step{"The first certificate's key is stolen, and its owner revokes it", proofs.Status.String(),
-		fmt.Sprintf("proved by entry %d; waiting %v for its last staple to age out", proofs.Index, validFor)})
+	d.report("The first certificate's key is stolen, and its owner revokes it", proofs.Status.String(),
+		fmt.Sprintf("proved by entry %d; waiting %v for its last staple to age out", proofs.Index, validFor))
 
 	select {
 	case <-ctx.Done():
@@ -128,10 +132,11 @@ func (d demo) revokedCertificate(ctx context.Context, stapled tls.Certificate) e
 func (d demo) expectRefusal(ctx context.Context, title string, cert tls.Certificate, want error) error {
 	_, err := d.visit(ctx, serving(cert))
 	if err == nil {
-		d.report(Step{title, "accepted", "it should have been refused"})
+		d.report(title, "accepted", "it should have been refused")
 		return ErrUnexpected
 	}
-	if d.report(Step{title, "refused", err.Error()}); !errors.Is(err, want) {
+	d.report(title, "refused", err.Error())
+	if !errors.Is(err, want) {
 		return fmt.Errorf("%w: the reason should have been %q", ErrUnexpected, want.Error())
 	}
 	return nil

@@ -22,7 +22,7 @@ import (
 
 const host = "127.0.0.1"
 
-// A stage is the parts that run throughout.
+// A stage is what runs throughout the demo: the CA, the log and the client's verifier.
 type stage struct {
 	ca       *testca.CA
 	log      *proof.Log
@@ -44,20 +44,24 @@ func (s *stage) start(ctx context.Context) error {
 		return err
 	}
 	s.closers = append(s.closers, func() error { return os.RemoveAll(dir) })
-	if s.ca, err = testca.New(time.Now); err != nil {
+
+	s.ca, err = testca.New(time.Now)
+	if err != nil {
 		return err
 	}
 	l, err := net.Listen("tcp", host+":0")
 	if err != nil {
 		return err
 	}
-	var n *node.Node
-	if s.log, err = logdir.Dir(dir).Init("http://"+l.Addr().String(), []*x509.Certificate{s.ca.Root}, validFor); err == nil {
-		n, err = node.Open(ctx, node.Config{Dir: logdir.Dir(dir)})
-	}
+	s.log, err = logdir.Dir(dir).Init("http://"+l.Addr().String(), []*x509.Certificate{s.ca.Root}, validFor)
 	if err != nil {
 		return errors.Join(err, l.Close())
 	}
+	n, err := node.Open(ctx, node.Config{Dir: logdir.Dir(dir)})
+	if err != nil {
+		return errors.Join(err, l.Close())
+	}
+
 	ctx, stop := context.WithCancel(ctx)
 	served := make(chan error)
 	go func() { served <- n.Serve(ctx, l) }()
@@ -65,6 +69,7 @@ func (s *stage) start(ctx context.Context) error {
 		stop()
 		return errors.Join(<-served, n.Close())
 	})
+
 	s.verifier, err = verifier.New(verifier.Config{Logs: []*proof.Log{s.log}})
 	return err
 }
@@ -101,7 +106,8 @@ func (s *stage) visit(ctx context.Context, getCertificate func(*tls.ClientHelloI
 	resp, err := client.Do(req)
 	if e, ok := errors.AsType[*url.Error](err); ok {
 		return nil, e.Err
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	return resp.TLS, resp.Body.Close()

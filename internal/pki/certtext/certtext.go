@@ -45,8 +45,9 @@ func Summarize(cert *x509.Certificate) Summary {
 	case nil:
 		s.Key = "unknown algorithm"
 	}
+
 	facts, err := tbs.Parse(cert.RawTBSCertificate)
-	if err != nil { // past the log's limits
+	if err != nil { // no log would index this certificate, so its subject stands in for its names
 		s.Names = []string{Printable(cert.Subject.String())}
 		return s
 	}

@@ -42,12 +42,15 @@ func New(now func() time.Time) (*CA, error) {
 			BasicConstraintsValid: true, IsCA: true, KeyUsage: x509.KeyUsageCertSign | x509.KeyUsageCRLSign,
 		}
 	}
-	root := template("root")
+
 	var err error
-	if ca.Root, err = create(root, root, ca.RootKey.Public(), ca.RootKey); err != nil {
+	root := template("root")
+	ca.Root, err = create(root, root, ca.RootKey.Public(), ca.RootKey)
+	if err != nil {
 		return nil, err
 	}
-	if ca.Intermediate, err = create(template("intermediate"), ca.Root, ca.IntermediateKey.Public(), ca.RootKey); err != nil {
+	ca.Intermediate, err = create(template("intermediate"), ca.Root, ca.IntermediateKey.Public(), ca.RootKey)
+	if err != nil {
 		return nil, err
 	}
 	return ca, nil
