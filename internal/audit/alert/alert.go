@@ -1,4 +1,6 @@
-// Package alert is what a monitor tells its owner, and the ways to deliver it.
+// Package alert is what a monitor tells its owner, and the ways to deliver it. Whoever finds
+// something tells a Raiser. An Outbox is the Raiser that saves alerts and sends them to Sinks: the
+// terminal, a command or a webhook.
 package alert
 
 import (
@@ -33,6 +35,16 @@ type Alert struct {
 	Message     string       `json:"message"`
 	Certificate *Certificate `json:"certificate,omitempty"`
 	Evidence    string       `json:"evidence,omitempty"` // path of the file
+}
+
+// A Raiser takes the alerts about one log. A key names what an alert is about, so that the same
+// thing is not reported on each poll.
+type Raiser interface {
+	// Raise takes an alert, unless it has had one with this key. It fills in ID, Time and Log.
+	Raise(key string, a Alert)
+
+	// Raised reports whether Raise has had this key, in this run or an earlier one.
+	Raised(key string) bool
 }
 
 // A Certificate is the subject of an alert for a watched name.

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
+	"github.com/ctstaple/ctstaple/internal/audit/replay"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/proof"
 )
@@ -158,11 +159,11 @@ func (f File) open(log *proof.Log) (x *exhibit, err error) {
 		return nil, errors.New("it is of an unknown kind, or has too many leaves")
 	}
 	x = &exhibit{File: f, log: log, paths: make([]proof.Inclusion, len(f.Leaves))}
-	if x.head, err = VerifyHead(log, f.Head); err != nil {
+	if x.head, err = replay.VerifyHead(log, f.Head); err != nil {
 		return nil, err
 	}
 	if x.other = x.head; f.Other != nil {
-		if x.other, err = VerifyHead(log, f.Other); err != nil {
+		if x.other, err = replay.VerifyHead(log, f.Other); err != nil {
 			return nil, err
 		}
 	}
@@ -172,13 +173,4 @@ func (f File) open(log *proof.Log) (x *exhibit, err error) {
 		}
 	}
 	return x, nil
-}
-
-// VerifyHead reads an encoded head and checks that log signed it, however long ago.
-func VerifyHead(log *proof.Log, encoded []byte) (*proof.Head, error) {
-	signed, err := proof.ParseSignedHead(encoded)
-	if err != nil {
-		return nil, err
-	}
-	return log.VerifyHead(signed)
 }

@@ -20,6 +20,13 @@ func (f File) Record(head *proof.Head, key []byte) (searchtree.Value, error) {
 	return items[0].Value, nil
 }
 
+// EndedSince reports whether a record shows a certificate to have been revoked or to have expired
+// after the log had size entries. Only then does the record leave its status at that size open.
+func EndedSince(record searchtree.Value, size uint64) bool {
+	status := proof.Status(record.Status)
+	return status != proof.Unknown && status != proof.Current && record.Index >= size
+}
+
 func (x *exhibit) hiddenCertificate() (string, error) {
 	entries, err := x.entries(1)
 	if err != nil {
@@ -100,9 +107,8 @@ func (x *exhibit) wasCurrent(id proof.CertID, size uint64) (bool, error) {
 	if err != nil {
 		return false, err
 	}
-	status := proof.Status(record.Status)
-	if status == proof.Unknown || status == proof.Current || record.Index < size {
-		return status == proof.Current && record.Index < size, nil
+	if !EndedSince(record, size) {
+		return proof.Status(record.Status) == proof.Current && record.Index < size, nil
 	}
 
 	// It ended later, so all turns on whether and when it was issued.

@@ -1,22 +1,25 @@
-// Package monitor follows a log, holds it to the rules, and tells the owner of a name what is
-// logged for it.
+// Package monitor is the service behind "ctstaple monitor": it holds a log to the rules, and tells
+// the owner of a name what is logged for it.
 //
-// It accuses a log in one way only: it assembles an evidence file and has package evidence, which
-// trusts nothing of it, confirm that. What a log fails to send is an error, never an accusation.
+// It puts four parts together over one state folder, and runs them in turn: package follow copies
+// the log, judge checks it, watch looks for names in it, and alert delivers what those two find.
+// Its own work is the polling, and gossip over HTTP.
 package monitor
 
 import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net/http"
-	"sync/atomic"
+	"path/filepath"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/audit/alert"
-	"github.com/ctstaple/ctstaple/internal/audit/replay"
+	"github.com/ctstaple/ctstaple/internal/audit/follow"
+	"github.com/ctstaple/ctstaple/internal/audit/judge"
+	"github.com/ctstaple/ctstaple/internal/audit/state"
+	"github.com/ctstaple/ctstaple/internal/audit/watch"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/scheme/names"
@@ -26,10 +29,10 @@ import (
 // Errors that callers tell apart.
 var (
 	// ErrMisbehaved means that the log's present state is proved wrong.
-	ErrMisbehaved = errors.New("the log has misbehaved")
+	ErrMisbehaved = judge.ErrMisbehaved
 
 	// ErrState means that the state folder has failed. The Monitor can only be closed.
-	ErrState = errors.New("the monitor's state")
+	ErrState = state.ErrFailed
 )
 
 // A Config describes a monitor of one log. Log and Dir are required.
@@ -67,51 +70,62 @@ func (c Config) withDefaults() Config {
 
 // A Monitor follows one log. Its methods are for one goroutine; a Handler may run beside them.
 type Monitor struct {
-	cfg Config
-	api *api.Client
-	*state
-
-	// The entries held are the first of those under head.
-	head     *proof.Head // nil before the first
-	chron    replay.Chron
-	replayer *replay.Replayer
-
-	queries []query
-	watched uint64 // the size up to which the names have been looked at
-
-	inbox     inbox
-	published atomic.Pointer[proof.Head]
+	cfg     Config
+	folder  *state.Folder
+	history *follow.History
+	judge   *judge.Judge
+	watcher *watch.Watcher
+	outbox  *alert.Outbox
 }
 
 // Open locks the log's part of the state folder and resumes from it. It makes no request.
 func Open(ctx context.Context, cfg Config) (*Monitor, error) {
 	cfg = cfg.withDefaults()
-	m := &Monitor{cfg: cfg, api: &api.Client{URL: cfg.Log.URL(), HTTP: cfg.HTTP}, queries: queriesFor(cfg.Watch)}
-	m.replayer = replay.New(cfg.Log, m.blob)
-	m.replayer.Refetch = func(ctx context.Context, index uint64) ([]byte, error) {
-		_, extras, err := m.fetchEntries(ctx, index, 1)
-		if err != nil {
-			return nil, err
-		}
-		return extras[0], nil
-	}
-	var err error
-	if m.state, err = openState(ctx, cfg); err != nil {
+	folder, err := state.Open(ctx, cfg.Dir, cfg.Log.ID(), cfg.Logger)
+	if err != nil {
 		return nil, err
 	}
-	if err := m.resume(ctx); err != nil {
-		return nil, errors.Join(fmt.Errorf("resuming from %s: %w", m.dir, err), m.Close())
+	m, err := assemble(ctx, cfg, folder)
+	if err != nil {
+		return nil, errors.Join(err, folder.Close())
 	}
 	return m, nil
 }
 
-// Close keeps the gossip that is yet to be judged, and releases the state folder.
+func assemble(ctx context.Context, cfg Config, folder *state.Folder) (*Monitor, error) {
+	outbox, err := alert.OpenOutbox(ctx, cfg.Log, folder, cfg.Now)
+	if err != nil {
+		return nil, err
+	}
+
+	client := &follow.Client{API: &api.Client{URL: cfg.Log.URL(), HTTP: cfg.HTTP}, RetryPause: cfg.RetryPause}
+	history := follow.NewHistory(client, folder)
+	j := judge.New(judge.Config{
+		Log: cfg.Log, Client: client, History: history, Folder: folder,
+		Alerts: outbox, EvidenceDir: filepath.Join(cfg.Dir, "evidence"),
+		Light: cfg.Light, StallAfter: cfg.StallAfter, Now: cfg.Now, Logger: cfg.Logger,
+	})
+	watcher, err := watch.Open(ctx, watch.Config{
+		Names: cfg.Watch, OwnKeys: cfg.OwnKeys, Light: cfg.Light,
+		Client: client, History: history, Judge: j, Folder: folder, Alerts: outbox,
+	})
+	if err != nil {
+		return nil, err
+	}
+
+	if err := j.Resume(ctx); err != nil {
+		return nil, err
+	}
+	return &Monitor{cfg: cfg, folder: folder, history: history, judge: j, watcher: watcher, outbox: outbox}, nil
+}
+
+// Close saves the gossip that is yet to be judged, and releases the state folder.
 func (m *Monitor) Close() error {
 	var err error
-	if m.takeGossip() {
-		err = m.commit(context.Background())
+	if changed := m.judge.StageGossip(); changed {
+		err = m.folder.Commit(context.Background())
 	}
-	return errors.Join(err, m.store.Close())
+	return errors.Join(err, m.folder.Close())
 }
 
 // A Report is the outcome of a poll.
@@ -124,99 +138,57 @@ type Report struct {
 // Poll catches up with the log, judges what has come by gossip, and delivers the alerts. It does
 // as much of that as it can, and returns all that went wrong.
 func (m *Monitor) Poll(ctx context.Context) (Report, error) {
-	err := m.follow(ctx)
-	if errors.Is(err, ErrState) {
-		return Report{}, err
+	failures := m.judge.CatchUp(ctx)
+	if errors.Is(failures, ErrState) {
+		return Report{}, failures
 	}
+
 	// What has been replayed is worth telling, even if the rest could not be had.
-	if err == nil || !m.cfg.Light {
-		err = errors.Join(err, m.watch(ctx))
+	if failures == nil || !m.cfg.Light {
+		failures = errors.Join(failures, m.watcher.Scan(ctx))
 	}
-	m.exchange(ctx)
-	if err = errors.Join(err, m.judgeGossip(ctx)); ctx.Err() == nil {
-		m.noteFailure(err)
+
+	m.exchangeHeads(ctx)
+	failures = errors.Join(failures, m.judge.SettleGossip(ctx))
+	if ctx.Err() == nil {
+		m.judge.NoteOutcome(failures)
 	}
-	if err := m.commit(ctx); err != nil {
+
+	// Alerts are saved before they are sent, so that a crash can repeat one but cannot lose it.
+	if err := m.folder.Commit(ctx); err != nil {
 		return Report{}, err
 	}
-	report := Report{Checked: m.replayer.Size(), Alerts: len(m.outbox)}
-	if m.head != nil {
-		report.Size = m.head.Size()
+	report := Report{Checked: m.judge.Replayed().Size(), Alerts: m.outbox.Pending()}
+	if head := m.history.Head(); head != nil {
+		report.Size = head.Size()
 	}
-	return report, errors.Join(err, m.deliver(ctx, m.cfg.Sinks))
+	return report, errors.Join(failures, m.outbox.Deliver(ctx, m.cfg.Sinks))
 }
 
-// Run polls until ctx ends or the state folder fails.
+// Run polls until ctx ends or the state folder fails. It logs an outcome only if it is new.
 func (m *Monitor) Run(ctx context.Context) error {
 	ticker := time.NewTicker(m.cfg.Interval)
 	defer ticker.Stop()
-	for first, trouble := true, ""; ; first = false {
+
+	lastFailure := ""
+	for first := true; ; first = false {
 		report, err := m.Poll(ctx)
 		switch {
 		case errors.Is(err, ErrState):
 			return err
-		case ctx.Err() != nil:
-		case err != nil && err.Error() != trouble:
-			trouble = err.Error()
+		case ctx.Err() != nil: // the poll was cut short, which says nothing of the log
+		case err != nil && err.Error() != lastFailure:
+			lastFailure = err.Error()
 			m.cfg.Logger.Warn("the poll failed", "cause", err)
-		case err == nil && (first || trouble != ""):
-			trouble = ""
+		case err == nil && (first || lastFailure != ""):
+			lastFailure = ""
 			m.cfg.Logger.Info("up to date", "entries", report.Size)
 		}
+
 		select {
 		case <-ctx.Done():
 			return nil
 		case <-ticker.C:
 		}
-	}
-}
-
-func (m *Monitor) follow(ctx context.Context) error {
-	if m.Halted != "" {
-		return fmt.Errorf("%w, and cannot be followed past %s", ErrMisbehaved, m.Halted)
-	}
-	out, err := retry(ctx, m, func() (*api.Head, error) { return m.api.Head(ctx) })
-	if err != nil {
-		return err
-	}
-	if _, err := m.observe(ctx, out.Head); err != nil {
-		return err
-	}
-	m.checkClock()
-	if !m.cfg.Light {
-		if err := m.catchUp(ctx); err != nil {
-			return err
-		}
-		if fault := m.replayer.CheckExpiries(m.head.Signed()); fault != nil {
-			m.suspect(fmt.Sprint("overdue/", fault.Index), fault.Error())
-		}
-	}
-	return m.checkAgainstEntries(ctx, m.head)
-}
-
-func (m *Monitor) checkClock() {
-	age := m.cfg.Now().Sub(m.head.Time())
-	if age > m.cfg.StallAfter {
-		m.raise(fmt.Sprint("stalled/", m.head.Time().UnixMilli()), alert.Alert{Kind: alert.Stalled, Message: fmt.Sprintf(
-			"the log has signed nothing for %v, and clients refuse its staples from %s",
-			age.Round(time.Second), m.head.Expiry(0).Format(time.RFC3339))})
-	} else if -age > proof.ClockTolerance {
-		m.suspect("future/"+m.head.Time().Format(time.DateOnly),
-			fmt.Sprintf("the log's head is dated %v from now, unless this machine's clock is wrong", -age.Round(time.Second)))
-	}
-}
-
-// noteFailure raises an alert once polls have failed for too long.
-func (m *Monitor) noteFailure(err error) {
-	now := m.cfg.Now()
-	switch {
-	case err == nil || errors.Is(err, ErrMisbehaved):
-		m.FailingSince = time.Time{}
-	case m.FailingSince.IsZero():
-		m.FailingSince = now
-	case now.Sub(m.FailingSince) > m.cfg.StallAfter:
-		m.raise(fmt.Sprint("unreachable/", m.FailingSince.UnixMilli()), alert.Alert{Kind: alert.Unreachable, Message: fmt.Sprintf(
-			"the log has given no usable answer for %v; it may be down, cut off or refusing, and no signature can show which: %v",
-			now.Sub(m.FailingSince).Round(time.Second), err)})
 	}
 }

@@ -5,6 +5,7 @@
 package replay
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"time"
@@ -87,6 +88,9 @@ func (e Entry) Keys() [][]byte {
 	return keys
 }
 
+// KeyHash returns the hash of the certificate's SubjectPublicKeyInfo.
+func (e Entry) KeyHash() entry.Digest { return sha256.Sum256(e.Facts.SPKI) }
+
 // Origin returns a leaf that stands before the first: it holds the state of an empty log.
 func Origin() *entry.Leaf {
 	return &entry.Leaf{Accumulator: accumulator.Empty(), SearchRoot: searchtree.EmptyRoot()}
@@ -126,18 +130,3 @@ var (
 	ErrStep       = errors.New("its accumulator value is not the one before with just this certificate added or removed")
 	ErrSearchRoot = errors.New("its search root is not that of the tree before with just this certificate updated")
 )
-
-// CheckHead checks that a head states what its last leaf does. That of an empty head is Origin.
-func CheckHead(head proof.SignedHead, last *entry.Leaf) error {
-	switch {
-	case head.Accumulator != last.Accumulator:
-		return fmt.Errorf("the accumulator value in the head of size %d is not the one that its entries lead to", head.Size)
-	case head.SearchRoot != last.SearchRoot:
-		return fmt.Errorf("the search root in the head of size %d is not the one that its entries lead to", head.Size)
-	case head.Time.Before(last.Time):
-		return fmt.Errorf("the head of size %d is dated before its last entry", head.Size)
-	case head.Size == 0 && head.ChronRoot != new(Chron).Root(0):
-		return errors.New("the head of size 0 does not have the root of an empty tree")
-	}
-	return nil
-}

@@ -1,0 +1,164 @@
+// Package judge holds a log to the rules. It compares each head with the history so far, replays
+// each entry, and settles what others have heard from the log (gossip).
+//
+// It accuses a log in one way only: it assembles an evidence file and has package evidence, which
+// trusts nothing of it, confirm that. What a log fails to send is an error, never an accusation.
+package judge
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/ctstaple/ctstaple/internal/audit/alert"
+	"github.com/ctstaple/ctstaple/internal/audit/evidence"
+	"github.com/ctstaple/ctstaple/internal/audit/follow"
+	"github.com/ctstaple/ctstaple/internal/audit/replay"
+	"github.com/ctstaple/ctstaple/internal/audit/state"
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+// ErrMisbehaved means that the log's present state is proved wrong.
+var ErrMisbehaved = errors.New("the log has misbehaved")
+
+// A Config describes a judge of one log. All but Light are required.
+type Config struct {
+	Log     *proof.Log
+	Client  *follow.Client
+	History *follow.History
+	Folder  *state.Folder
+
+	Alerts      alert.Raiser // is told of all that the judge finds
+	EvidenceDir string
+
+	Light      bool          // fetch and replay no entries
+	StallAfter time.Duration // how long the log may be silent or away
+
+	Now    func() time.Time
+	Logger *slog.Logger
+}
+
+// A Judge moves a History on as far as the log keeps the rules. It stages its changes in the state
+// folder, which the caller commits. Its methods are for one goroutine; its Inbox is for any.
+type Judge struct {
+	log     *proof.Log
+	client  *follow.Client
+	history *follow.History
+	folder  *state.Folder
+	light   bool
+	now     func() time.Time
+	logger  *slog.Logger
+
+	accuser  *accuser
+	heads    *headJudge
+	entries  *entryJudge
+	gossip   *gossipJudge
+	liveness *liveness
+}
+
+// New returns a judge. Call Resume before anything else.
+func New(cfg Config) *Judge {
+	saved := &cfg.Folder.Checkpoint
+	replayer := replay.New(cfg.Log, cfg.Client.Blob)
+	replayer.Refetch = cfg.Client.Extra
+
+	j := &Judge{log: cfg.Log, client: cfg.Client, history: cfg.History, folder: cfg.Folder, light: cfg.Light, now: cfg.Now, logger: cfg.Logger}
+	j.accuser = &accuser{log: cfg.Log, dir: cfg.EvidenceDir, folder: cfg.Folder, alerts: cfg.Alerts}
+	j.heads = &headJudge{log: cfg.Log, client: cfg.Client, history: cfg.History, accuser: j.accuser}
+	j.entries = &entryJudge{history: cfg.History, blobs: cfg.Client.Blob, accuser: j.accuser, replayer: replayer, saved: &saved.Replay}
+	j.liveness = &liveness{alerts: cfg.Alerts, stallAfter: cfg.StallAfter, now: cfg.Now, failingSince: &saved.FailingSince}
+	j.gossip = &gossipJudge{
+		log: cfg.Log, history: cfg.History, heads: j.heads, entries: j.entries, accuser: j.accuser,
+		light: cfg.Light, stallAfter: cfg.StallAfter, inbox: &Inbox{log: cfg.Log, now: cfg.Now}, waiting: &saved.Gossip,
+	}
+	return j
+}
+
+// Resume rebuilds the history and the replay from the state folder. It makes no request.
+func (j *Judge) Resume(ctx context.Context) error {
+	progress := replay.LogProgress(j.logger, time.Now)
+	err := j.history.Resume(ctx, j.log, func(start uint64, leaves [][]byte) error {
+		if err := j.entries.restore(start, leaves); err != nil {
+			return err
+		}
+		progress(start+uint64(len(leaves)), j.history.Stored())
+		return nil
+	})
+	if err != nil {
+		return fmt.Errorf("resuming from %s: %w", j.folder.Dir(), err)
+	}
+	return nil
+}
+
+// CatchUp fetches the log's latest head and the entries under it, and judges them.
+func (j *Judge) CatchUp(ctx context.Context) error {
+	if fault := j.entries.halted(); fault != "" {
+		return fmt.Errorf("%w, and cannot be followed past %s", ErrMisbehaved, fault)
+	}
+
+	out, err := j.client.Head(ctx)
+	if err != nil {
+		return err
+	}
+	if _, err := j.heads.observe(ctx, out.Head); err != nil {
+		return err
+	}
+	head := j.history.Head()
+	j.liveness.checkAge(head)
+
+	if !j.light {
+		if err := j.replayUpTo(ctx, head.Size()); err != nil {
+			return err
+		}
+		j.entries.checkExpiries(head)
+	}
+	return j.heads.checkAgainstEntries(ctx, head)
+}
+
+// replayUpTo commits after each page, so that a long replay survives a restart.
+func (j *Judge) replayUpTo(ctx context.Context, size uint64) error {
+	progress := replay.LogProgress(j.logger, j.now)
+	for j.history.Stored() < size {
+		if err := j.entries.replayPage(ctx); err != nil {
+			return err
+		}
+		j.liveness.noteAnswer()
+		if err := j.folder.Commit(ctx); err != nil {
+			return err
+		}
+
+		if fault := j.entries.halted(); fault != "" {
+			return fmt.Errorf("%w: %s", ErrMisbehaved, fault)
+		}
+		progress(j.history.Stored(), size)
+	}
+	return nil
+}
+
+// NoteOutcome takes the result of a whole poll, and raises an alert once polls have failed for too long.
+func (j *Judge) NoteOutcome(err error) { j.liveness.noteOutcome(err) }
+
+// Inbox returns the place for gossip.
+func (j *Judge) Inbox() *Inbox { return j.gossip.inbox }
+
+// StageGossip moves the inbox into the state folder, and reports whether that changed anything.
+func (j *Judge) StageGossip() bool { return j.gossip.stage() }
+
+// SettleGossip judges the gossip that can be judged by now, and stages the rest for a later call.
+func (j *Judge) SettleGossip(ctx context.Context) error { return j.gossip.settle(ctx) }
+
+// Replayed returns the state that the entries judged so far lead to. The caller only reads it.
+func (j *Judge) Replayed() *replay.Replayer { return j.entries.replayed() }
+
+// Lookup returns a listing, unchecked, and the head that it must be under, which has been judged.
+func (j *Judge) Lookup(ctx context.Context, q proof.Query) (*proof.Head, []byte, error) {
+	return j.heads.lookup(ctx, q)
+}
+
+// Accuse reports whether f proves misbehaviour. The first time for its kind and subject, it saves
+// the file and raises an alert.
+func (j *Judge) Accuse(subject string, f evidence.File) bool {
+	return j.accuser.accuse(subject, f) != ""
+}
