@@ -20,6 +20,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/audit/alert"
 	"github.com/ctstaple/ctstaple/internal/audit/evidence"
 	"github.com/ctstaple/ctstaple/internal/audit/monitor"
+	"github.com/ctstaple/ctstaple/internal/audit/state"
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/internal/store/embedded"
 	"github.com/ctstaple/ctstaple/proof"
@@ -38,9 +39,12 @@ func TestKilledMonitorLosesNoAlert(t *testing.T) {
 		t.Fatal(must(monitor.Open(t.Context(), cfg)).Run(t.Context()))
 	}
 	t.Parallel()
-	r, dir, random := newRogue(t), t.TempDir(), rand.New(rand.NewPCG(1, 1))
+	r := newRogue(t)
+	dir := t.TempDir()
+	random := rand.New(rand.NewPCG(1, 1))
 	check(t, os.WriteFile(filepath.Join(dir, "log.json"), must(json.Marshal(r.log)), 0o600))
-	untold, ids := make(map[proof.CertID]bool), make(map[proof.CertID]string)
+	untold := make(map[proof.CertID]bool)
+	ids := make(map[proof.CertID]string)
 	told := func(a alert.Alert) {
 		if a.Kind != alert.NewCertificate || ids[a.Certificate.ID] != "" && ids[a.Certificate.ID] != a.ID {
 			t.Fatalf("got %+v", a)
@@ -59,7 +63,8 @@ func TestKilledMonitorLosesNoAlert(t *testing.T) {
 			if json.Unmarshal(lines.Bytes(), &a) != nil {
 				t.Fatalf("the monitor said %s", lines.Bytes())
 			}
-			if told(a); !first {
+			told(a)
+			if !first {
 				continue
 			}
 			if _, err := monitor.Open(t.Context(), monitor.Config{Log: r.log, Dir: dir}); err == nil || !strings.Contains(err.Error(), "in use by another monitor") {
@@ -86,7 +91,7 @@ func TestKilledMonitorLosesNoAlert(t *testing.T) {
 	o.poll()
 }
 
-// The golden state has four entries, a watched certificate that has been reported, a revocation
+// The golden state has four entries, two watched certificates that have been reported, a revocation
 // whose alert waits for the sink "hook", and a head of size 99 that came by gossip.
 func TestStateOfVersion1(t *testing.T) {
 	const golden = "testdata/state-v1"
@@ -105,10 +110,13 @@ func TestStateOfVersion1(t *testing.T) {
 		check(t, os.WriteFile("../evidence/testdata/log.json", must(json.Marshal(must(proof.NewLog("https://log.test", r.log.PublicKey(), r.log.AccumulatorKey(), time.Hour)))), 0o644))
 	}
 
-	dir, hook := t.TempDir(), &tray{name: "hook"}
+	dir := t.TempDir()
+	hook := &tray{name: "hook"}
 	check(t, os.CopyFS(dir, os.DirFS(golden)))
+	checkGoldenState(t, dir, r.log)
 	o := newOwner(t, r.log, r.world, watching("example.com"), func(c *monitor.Config) {
-		c.Dir, c.Sinks = dir, append(c.Sinks, hook)
+		c.Dir = dir
+		c.Sinks = append(c.Sinks, hook)
 		c.HTTP = &http.Client{Transport: transportFunc(func(*http.Request) (*http.Response, error) { return nil, errors.New("offline") })}
 	})
 	report, _ := o.Poll(t.Context())
@@ -119,6 +127,44 @@ func TestStateOfVersion1(t *testing.T) {
 	r.issue("fork.test")
 	o.tell(heads(r.sign(func(h *proof.SignedHead) { h.Time = time.UnixMilli(1) })))
 	o.convict(evidence.Fork, "head of size 4 does not start")
+}
+
+// checkGoldenState checks the parts of the golden state that a poll does not show.
+func checkGoldenState(t *testing.T, dir string, log *proof.Log) {
+	logger := slog.New(slog.DiscardHandler)
+	raw := must(embedded.Open(vfs.Default, filepath.Join(dir, log.ID().String()), logger))
+	stored := must(raw.Head(t.Context()))
+	check(t, raw.Close())
+
+	folder := must(state.Open(t.Context(), dir, log.ID(), logger))
+	defer folder.Close()
+	c := folder.Checkpoint
+	if again := must(json.Marshal(c)); !bytes.Equal(again, stored) {
+		t.Errorf("the checkpoint %s is now written as %s", stored, again)
+	}
+	if c.Queued != 3 || len(c.Gossip) != 1 || must(proof.ParseSignedHead(c.Gossip[0].Other)).Size != 99 || c.Gossip[0].Received.IsZero() {
+		t.Errorf("the checkpoint is %+v", c)
+	}
+
+	// A watcher that had lost its records would raise both certificates again.
+	_, watcher, raised := openParts(t, log, folder, "example.com", time.Now)
+	check(t, watcher.Scan(t.Context()))
+	if len(raised) != 0 {
+		t.Errorf("the watcher raised %v", raised)
+	}
+
+	outbox := must(alert.OpenOutbox(t.Context(), log, folder, time.Now))
+	var watched int
+	check(t, folder.Load(t.Context(), state.PrefixRecord, func(id string, _ []byte) error {
+		watched++
+		if !outbox.Raised("certificate/" + id) {
+			t.Errorf("certificate %s would be reported again", id)
+		}
+		return nil
+	}))
+	if watched != 2 {
+		t.Errorf("%d certificates are watched, want 2", watched)
+	}
 }
 
 func TestStateThatCannotBeUsed(t *testing.T) {
