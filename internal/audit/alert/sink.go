@@ -20,7 +20,7 @@ import (
 
 const (
 	sendTimeout = 30 * time.Second
-	maxOutput   = 1024 // of a command's, kept for the error
+	maxOutput   = 1024 // bytes of a command's output that its error quotes
 )
 
 // A Sink delivers alerts. It is safe for concurrent use.
@@ -41,7 +41,7 @@ func (a Alert) line() ([]byte, error) {
 type Printer struct {
 	Out  io.Writer
 	JSON bool
-	mu   sync.Mutex
+	mu   sync.Mutex // guards writes to Out
 }
 
 // Name implements Sink.
@@ -51,7 +51,8 @@ func (*Printer) Name() string { return "output" }
 func (p *Printer) Send(_ context.Context, a Alert) (err error) {
 	data := []byte(a.Text())
 	if p.JSON {
-		if data, err = a.line(); err != nil {
+		data, err = a.line()
+		if err != nil {
 			return err
 		}
 	}
@@ -85,24 +86,29 @@ func (c Command) Send(ctx context.Context, a Alert) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, sendTimeout)
 	defer cancel()
-	var output head
+
+	var output prefixBuffer
 	cmd := exec.CommandContext(ctx, string(c))
-	cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = bytes.NewReader(line), &output, &output, time.Second
+	cmd.Stdin = bytes.NewReader(line)
+	cmd.Stdout = &output
+	cmd.Stderr = &output
+	cmd.WaitDelay = time.Second
 	cmd.Env = append(os.Environ(),
 		"CTSTAPLE_ALERT_ID="+a.ID, "CTSTAPLE_ALERT_KIND="+string(a.Kind), "CTSTAPLE_ALERT_LOG="+a.Log,
 		"CTSTAPLE_ALERT_MESSAGE="+certtext.Printable(a.Message), "CTSTAPLE_ALERT_EVIDENCE="+a.Evidence)
-	// ErrWaitDelay means that it succeeded and left a child running.
+
+	// ErrWaitDelay means that the command succeeded and left a child running.
 	if err := cmd.Run(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
 		return fmt.Errorf("%w, with the output %q", err, bytes.TrimSpace(output))
 	}
 	return nil
 }
 
-// A head keeps the start of what is written to it.
-type head []byte
+// A prefixBuffer keeps the first maxOutput bytes of what is written to it.
+type prefixBuffer []byte
 
-func (h *head) Write(p []byte) (int, error) {
-	*h = append(*h, p[:min(len(p), maxOutput-len(*h))]...)
+func (b *prefixBuffer) Write(p []byte) (int, error) {
+	*b = append(*b, p[:min(len(p), maxOutput-len(*b))]...)
 	return len(p), nil
 }
 
@@ -115,10 +121,10 @@ func NewWebhook(address string) (Webhook, error) {
 	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" {
 		return Webhook{}, errors.New("a webhook must be an http or https URL")
 	}
-	return Webhook{u}, nil
+	return Webhook{url: u}, nil
 }
 
-// Name implements Sink. The path of a webhook is often its password.
+// Name implements Sink. It hides the URL's path, which is often a password.
 func (w Webhook) Name() string {
 	digest := sha256.Sum256([]byte(w.url.String()))
 	return fmt.Sprintf("webhook %s (%x)", w.url.Host, digest[:4])
@@ -137,11 +143,12 @@ func (w Webhook) Send(ctx context.Context, a Alert) error {
 	req.Header.Set("Content-Type", "application/json")
 	req.Header.Set("User-Agent", "ctstaple")
 	req.Header.Set("Idempotency-Key", a.ID)
+
 	// A redirect would turn the POST into a GET, whose success delivers nothing.
 	client := http.Client{Timeout: sendTimeout, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
 	resp, err := client.Do(req)
 	if withURL, ok := errors.AsType[*url.Error](err); ok {
-		return withURL.Err
+		return withURL.Err // without the URL, which may be secret
 	} else if err != nil {
 		return err
 	}

@@ -51,7 +51,8 @@ func TestFailedCommandIsNoDelivery(t *testing.T) {
 }
 
 func TestWebhook(t *testing.T) {
-	sent, received := Alert{ID: "1", Kind: Test, Message: "hello"}, make(chan Alert, 1)
+	sent := Alert{ID: "1", Kind: Test, Message: "hello"}
+	received := make(chan Alert, 1)
 	mux := http.NewServeMux()
 	mux.HandleFunc("/takes/secret", func(_ http.ResponseWriter, r *http.Request) {
 		var a Alert
@@ -69,7 +70,8 @@ func TestWebhook(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if err = hook.Send(t.Context(), sent); (err == nil) != delivers {
+		err = hook.Send(t.Context(), sent)
+		if (err == nil) != delivers {
 			t.Errorf("%s: %v", path, err)
 		}
 		if strings.Contains(hook.Name(), "secret") || err != nil && strings.Contains(err.Error(), "secret") {

@@ -17,33 +17,37 @@ import (
 )
 
 // entries parses the leaves, of which there must be n, in rising order.
-func (x *exhibit) entries(n int) ([]replay.Entry, error) {
+func (x *signedFile) entries(n int) ([]replay.Entry, error) {
 	if len(x.Leaves) != n || n == 2 && x.Leaves[0].Index >= x.Leaves[1].Index {
 		return nil, fmt.Errorf("the number of leaves must be %d, in rising order", n)
 	}
 	entries := make([]replay.Entry, n)
 	for i, leaf := range x.Leaves {
-		var err error
-		if entries[i], err = replay.Parse(leaf.Index, leaf.Leaf); err != nil {
+		e, err := replay.Parse(leaf.Index, leaf.Leaf)
+		if err != nil {
 			return nil, &replay.Fault{Index: leaf.Index, Rule: replay.RuleState, Err: err}
 		}
+		entries[i] = e
 	}
 	return entries, nil
 }
 
-func (x *exhibit) badEntry() (string, error) {
+func (x *signedFile) badEntry() (string, error) {
 	entries, err := x.entries(max(1, len(x.Leaves)))
 	if fault, malformed := errors.AsType[*replay.Fault](err); malformed {
 		return shown(fault)
 	} else if err != nil {
 		return "", err
 	}
-	previous, e := replay.Origin(), entries[len(entries)-1]
+
+	e := entries[len(entries)-1]
+	previous := replay.Origin()
 	if len(entries) == 2 && entries[0].Index+1 == e.Index {
 		previous = entries[0].Leaf
 	} else if e.Index != 0 {
 		return "", errors.New("it needs the entry before the one in dispute")
 	}
+
 	breach, err := x.transition(previous, e)
 	if err != nil {
 		return "", err
@@ -54,34 +58,35 @@ func (x *exhibit) badEntry() (string, error) {
 }
 
 // transition returns how e fails to follow from previous, or what is wrong with the file's proofs.
-func (x *exhibit) transition(previous *entry.Leaf, e replay.Entry) (breach, err error) {
+func (x *signedFile) transition(previous *entry.Leaf, e replay.Entry) (breach, err error) {
 	before, err := x.statusUnder(previous.SearchRoot, e)
 	if err != nil {
 		return nil, err
 	}
 	effect, breach := e.Follow(previous, before)
-	if breach == nil && effect.Step != nil {
+	if breach != nil {
+		return breach, nil
+	}
+
+	if effect.Step != nil {
 		key, err := accumulator.ParsePublicKey(x.log.AccumulatorKey())
 		if err != nil {
 			return nil, err
 		}
 		if n, _ := key.VerifySteps(previous.Accumulator, []accumulator.Step{*effect.Step}); n == 0 {
-			breach = replay.ErrStep
+			return replay.ErrStep, nil
 		}
 	}
-	if breach == nil {
-		root, err := x.updated(previous.SearchRoot, e, effect.Value)
-		if err != nil {
-			return nil, err
-		} else if root != e.SearchRoot {
-			breach = replay.ErrSearchRoot
-		}
+
+	root, err := x.updated(previous.SearchRoot, e, effect.Value)
+	if err == nil && root != e.SearchRoot {
+		return replay.ErrSearchRoot, nil
 	}
-	return breach, nil
+	return nil, err
 }
 
 // statusUnder reads the status of e's certificate from the first proof of update.
-func (x *exhibit) statusUnder(root searchtree.Hash, e replay.Entry) (proof.Status, error) {
+func (x *signedFile) statusUnder(root searchtree.Hash, e replay.Entry) (proof.Status, error) {
 	if len(x.Updates) == 0 {
 		return 0, errors.New("it needs a proof of update")
 	}
@@ -90,7 +95,7 @@ func (x *exhibit) statusUnder(root searchtree.Hash, e replay.Entry) (proof.Statu
 }
 
 // updated returns the root once each key of e has value, if that is not nil.
-func (x *exhibit) updated(root searchtree.Hash, e replay.Entry, value *searchtree.Value) (_ searchtree.Hash, err error) {
+func (x *signedFile) updated(root searchtree.Hash, e replay.Entry, value *searchtree.Value) (_ searchtree.Hash, err error) {
 	if value == nil {
 		return root, nil
 	}
@@ -98,13 +103,16 @@ func (x *exhibit) updated(root searchtree.Hash, e replay.Entry, value *searchtre
 	if len(x.Updates) != len(keys) {
 		return root, fmt.Errorf("it needs a proof of update for each of %d names", len(keys))
 	}
-	for i := 0; err == nil && i < len(keys); i++ {
-		_, root, err = searchtree.VerifyUpdate(root, keys[i], *value, x.Updates[i])
+	for i, key := range keys {
+		_, root, err = searchtree.VerifyUpdate(root, key, *value, x.Updates[i])
+		if err != nil {
+			return root, err
+		}
 	}
-	return root, err
+	return root, nil
 }
 
-func (x *exhibit) blockedKey() (string, error) {
+func (x *signedFile) blockedKey() (string, error) {
 	entries, err := x.entries(2)
 	if err != nil {
 		return "", err
@@ -127,19 +135,21 @@ func (x *exhibit) blockedKey() (string, error) {
 	return fmt.Sprintf("entry %d blocks a key, but leaves current the certificate of entry %d, which has it", second.Index, first.Index), nil
 }
 
-func (x *exhibit) swappedCertificate() (string, error) {
+func (x *signedFile) swappedCertificate() (string, error) {
 	entries, err := x.entries(2)
 	if err != nil {
 		return "", err
 	}
-	// With the issuer held fixed, IDs differ exactly if the signed contents do.
+
+	// IDs computed with one and the same issuer differ exactly if the signed contents do.
 	var contents [2][32]byte
 	for i, e := range entries {
 		der := e.Cert.DER
 		if !e.Cert.Precert {
 			der, _ = tbs.Of(der) // Parse has read it
 		}
-		if contents[i], err = tbs.ID([32]byte{}, der); err != nil {
+		contents[i], err = tbs.ID([32]byte{}, der)
+		if err != nil {
 			return "", err
 		}
 	}
@@ -149,8 +159,9 @@ func (x *exhibit) swappedCertificate() (string, error) {
 	return fmt.Sprintf("entries %d and %d give the ID %v to two different certificates", entries[0].Index, entries[1].Index, entries[0].ID), nil
 }
 
-// noAuthority takes the path to a CRL's signer from the authority, which the leaf commits to.
-func (x *exhibit) noAuthority() (string, error) {
+// noAuthority repeats the replay's check on the file's blobs. The leaf commits to all of them by
+// hash, the path to a CRL's signer included, so an accuser cannot put others in their place.
+func (x *signedFile) noAuthority() (string, error) {
 	entries, err := x.entries(1)
 	if err != nil {
 		return "", err
@@ -164,7 +175,7 @@ func (x *exhibit) noAuthority() (string, error) {
 	return "", err
 }
 
-func (x *exhibit) blob(_ context.Context, digest entry.Digest) (io.ReadCloser, error) {
+func (x *signedFile) blob(_ context.Context, digest entry.Digest) (io.ReadCloser, error) {
 	for _, blob := range x.Blobs {
 		if sha256.Sum256(blob) == digest {
 			return io.NopCloser(bytes.NewReader(blob)), nil

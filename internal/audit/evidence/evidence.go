@@ -1,8 +1,8 @@
 // Package evidence is a file that shows, by a log's own signatures, that it broke the rules.
 //
-// The accuser is not trusted. A file holds no text of the accuser's, and every byte that a verdict
-// rests on is under a signature of the log or a hash that it signed. docs/monitoring.md has the
-// format.
+// Anyone can check a file, offline, and need not trust whoever made it. A file holds no text of the
+// accuser's, and every byte that a verdict rests on is under a signature of the log or a hash that
+// it signed. docs/monitoring.md has the format.
 package evidence
 
 import (
@@ -13,7 +13,6 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
-	"github.com/ctstaple/ctstaple/internal/audit/replay"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/proof"
 )
@@ -47,7 +46,7 @@ const (
 	BrokenSCT          Kind = "broken-sct"
 )
 
-// ErrNotShown means that a file does not show what it claims.
+// ErrNotShown means that a file does not show the misbehaviour that its Kind names.
 var ErrNotShown = errors.New("the file does not show misbehaviour")
 
 // A File is evidence, not yet checked. Which fields it needs depends on its Kind.
@@ -98,7 +97,7 @@ func (f File) Marshal() ([]byte, error) {
 // Parse reads a file of at most MaxSize bytes.
 func Parse(data []byte) (File, error) {
 	var f File
-	// Each element of an array takes far more memory than its text.
+	// Commas are counted first, since each element of an array takes far more memory than its text.
 	if len(data) > MaxSize || bytes.Count(data, []byte(",")) > maxParts {
 		return f, fmt.Errorf("not an evidence file: it has more than %d bytes or %d parts", MaxSize, maxParts)
 	}
@@ -108,69 +107,8 @@ func Parse(data []byte) (File, error) {
 		return File{}, fmt.Errorf("the evidence has version %d and this release reads version %d: upgrade ctstaple", f.Version, Version)
 	case err != nil:
 		return File{}, fmt.Errorf("not an evidence file: %w", err)
-	case f.Version != Version || f.Kind.judge() == nil:
+	case f.Version != Version || f.Kind.check() == nil:
 		return File{}, errors.New(`not an evidence file: it needs a known "version" and "kind"`)
 	}
 	return f, nil
-}
-
-// A judge returns what the log is shown to have done, or why nothing is shown.
-type judge func(*exhibit) (string, error)
-
-func (k Kind) judge() judge {
-	return map[Kind]judge{
-		ConflictingHeads:   (*exhibit).conflictingHeads,
-		Fork:               (*exhibit).fork,
-		BadHead:            (*exhibit).badHead,
-		BadEntry:           (*exhibit).badEntry,
-		BlockedKey:         (*exhibit).blockedKey,
-		SwappedCertificate: (*exhibit).swappedCertificate,
-		HiddenCertificate:  (*exhibit).hiddenCertificate,
-		NoAuthority:        (*exhibit).noAuthority,
-		ForgedCurrency:     (*exhibit).forgedCurrency,
-		ForgedAbsence:      (*exhibit).forgedAbsence,
-		BrokenSCT:          (*exhibit).brokenSCT,
-	}[k]
-}
-
-// An exhibit is a File whose heads are signed by the log and whose leaves are under its head.
-type exhibit struct {
-	File
-	log         *proof.Log
-	head, other *proof.Head // other is head if the file has no other
-	paths       []proof.Inclusion
-}
-
-// Verify returns, in a sentence, what f shows log to have done. Any error wraps ErrNotShown, and
-// also [proof.ErrUnknownLog] if the file is about another log.
-func (f File) Verify(log *proof.Log) (finding string, err error) {
-	x, err := f.open(log)
-	if err == nil {
-		finding, err = f.Kind.judge()(x)
-	}
-	if err != nil {
-		return "", fmt.Errorf("%w: %w", ErrNotShown, err)
-	}
-	return finding, nil
-}
-
-func (f File) open(log *proof.Log) (x *exhibit, err error) {
-	if f.Kind.judge() == nil || len(f.Leaves) > maxLeaves {
-		return nil, errors.New("it is of an unknown kind, or has too many leaves")
-	}
-	x = &exhibit{File: f, log: log, paths: make([]proof.Inclusion, len(f.Leaves))}
-	if x.head, err = replay.VerifyHead(log, f.Head); err != nil {
-		return nil, err
-	}
-	if x.other = x.head; f.Other != nil {
-		if x.other, err = replay.VerifyHead(log, f.Other); err != nil {
-			return nil, err
-		}
-	}
-	for i, leaf := range f.Leaves {
-		if x.paths[i], err = leaf.Verify(x.head); err != nil {
-			return nil, err
-		}
-	}
-	return x, nil
 }

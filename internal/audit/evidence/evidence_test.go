@@ -22,7 +22,8 @@ func golden(tb testing.TB) (*proof.Log, map[Kind][]byte) {
 		ConflictingHeads, Fork, BadHead, BadEntry, BlockedKey, SwappedCertificate, HiddenCertificate,
 		NoAuthority, ForgedCurrency, ForgedAbsence, BrokenSCT,
 	} {
-		if files[kind], err = os.ReadFile(filepath.Join("testdata", string(kind)+".json")); err != nil {
+		files[kind], err = os.ReadFile(filepath.Join("testdata", string(kind)+".json"))
+		if err != nil {
 			tb.Fatal(err)
 		}
 	}

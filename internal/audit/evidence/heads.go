@@ -10,7 +10,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/scheme/signed"
 )
 
-func (x *exhibit) conflictingHeads() (string, error) {
+func (x *signedFile) conflictingHeads() (string, error) {
 	early, late := x.other, x.head
 	if early.Time().After(late.Time()) {
 		early, late = late, early
@@ -27,7 +27,7 @@ func (x *exhibit) conflictingHeads() (string, error) {
 }
 
 // lastLeaf returns the leaf that the other head must end with.
-func (x *exhibit) lastLeaf() (Leaf, error) {
+func (x *signedFile) lastLeaf() (Leaf, error) {
 	if len(x.Leaves) != 1 || x.Leaves[0].Index+1 != x.other.Size() {
 		return Leaf{}, errors.New("it needs one leaf, at the last index of the head in dispute")
 	}
@@ -36,7 +36,7 @@ func (x *exhibit) lastLeaf() (Leaf, error) {
 
 // fork rests on a proof of what the larger tree starts with. A proof of extension that fails
 // would show nothing, as anyone can make one.
-func (x *exhibit) fork() (string, error) {
+func (x *signedFile) fork() (string, error) {
 	last, err := x.lastLeaf()
 	if err != nil {
 		return "", err
@@ -48,14 +48,15 @@ func (x *exhibit) fork() (string, error) {
 		x.head.Size(), x.other.Size()), nil
 }
 
-func (x *exhibit) badHead() (string, error) {
+func (x *signedFile) badHead() (string, error) {
 	last := replay.Origin()
 	if x.other.Size() > 0 {
 		leaf, err := x.lastLeaf()
 		if err != nil {
 			return "", err
 		}
-		if last, err = entry.ParseLeaf(leaf.Leaf); err != nil {
+		last, err = entry.ParseLeaf(leaf.Leaf)
+		if err != nil {
 			return "", err
 		}
 	}
@@ -65,17 +66,18 @@ func (x *exhibit) badHead() (string, error) {
 	return "", errors.New("the head agrees with its last entry")
 }
 
-func shown(breach error) (string, error) { return breach.Error(), nil }
-
-// brokenSCT compares what was signed and never the signatures, of which anyone can make a second.
-func (x *exhibit) brokenSCT() (string, error) {
-	promised, err := entry.ParseLeaf(x.Promised) // which no tree head passes for
+// brokenSCT compares the promised leaf with the log's. It never compares signatures, because anyone
+// can turn an ECDSA signature into a second valid one.
+func (x *signedFile) brokenSCT() (string, error) {
+	// The same key signs RFC 6962 tree heads, but none of those parses as a leaf.
+	promised, err := entry.ParseLeaf(x.Promised)
 	if err != nil {
 		return "", err
 	}
 	if !signed.VerifyCT(x.log.PublicKey(), x.Promised, x.Signature) {
 		return "", errors.New("the log did not sign the SCT")
 	}
+
 	// An SCT is given only for an entry that is already under a head.
 	if promised.Index >= x.head.Size() && x.head.Time().After(promised.Time) {
 		return fmt.Sprintf("the log signed an SCT for entry %d, and later a head of only %d entries", promised.Index, x.head.Size()), nil

@@ -11,7 +11,7 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// Record returns what Listing proves key to have under head. Its status is zero if nothing.
+// Record returns what Listing proves key to have under head. Its status is zero if key is absent.
 func (f File) Record(head *proof.Head, key []byte) (searchtree.Value, error) {
 	items, _, err := searchtree.VerifyListing(head.Signed().SearchRoot, searchtree.Range{Prefix: key}, f.Listing)
 	if err != nil || len(items) == 0 {
@@ -27,7 +27,7 @@ func EndedSince(record searchtree.Value, size uint64) bool {
 	return status != proof.Unknown && status != proof.Current && record.Index >= size
 }
 
-func (x *exhibit) hiddenCertificate() (string, error) {
+func (x *signedFile) hiddenCertificate() (string, error) {
 	entries, err := x.entries(1)
 	if err != nil {
 		return "", err
@@ -71,16 +71,17 @@ func (f File) CheckWitness(head *proof.Head) (proof.CertID, error) {
 	return id, fmt.Errorf("%w: a witness of %d bytes", proof.ErrMalformed, len(f.Witness))
 }
 
-func (x *exhibit) forgedCurrency() (string, error) {
+func (x *signedFile) forgedCurrency() (string, error) {
 	return x.forged(false, "the log gave a proof of currency at size %d for certificate %v, which was not current then")
 }
 
-func (x *exhibit) forgedAbsence() (string, error) {
+func (x *signedFile) forgedAbsence() (string, error) {
 	return x.forged(true, "the log gave a proof of absence at size %d for certificate %v, which was current then")
 }
 
-// forged needs no signature on the witness: only the holder of the trapdoor can make a false one.
-func (x *exhibit) forged(lieIfCurrent bool, finding string) (string, error) {
+// forged checks a witness against the certificate's status. The witness needs no signature, since
+// only the holder of the trapdoor can make a false one.
+func (x *signedFile) forged(lieIfCurrent bool, finding string) (string, error) {
 	id, err := x.CheckWitness(x.other)
 	if err != nil {
 		return "", err
@@ -95,7 +96,7 @@ func (x *exhibit) forged(lieIfCurrent bool, finding string) (string, error) {
 
 // wasCurrent reports whether a certificate was current when the log had size entries. The head
 // may be a later one and need not be shown to extend the witness's: an honest log's always does.
-func (x *exhibit) wasCurrent(id proof.CertID, size uint64) (bool, error) {
+func (x *signedFile) wasCurrent(id proof.CertID, size uint64) (bool, error) {
 	facts, _ := tbs.Parse(x.TBS)
 	if facts == nil {
 		return false, nil // no entry can hold it
@@ -111,7 +112,8 @@ func (x *exhibit) wasCurrent(id proof.CertID, size uint64) (bool, error) {
 		return proof.Status(record.Status) == proof.Current && record.Index < size, nil
 	}
 
-	// It ended later, so all turns on whether and when it was issued.
+	// The certificate ended later, so the leaves must show either its issuance, or that its end left
+	// the accumulator unchanged, which means that it never was current.
 	entries, err := x.entries(len(x.Leaves))
 	switch {
 	case err != nil:

@@ -72,7 +72,8 @@ func TestForgedWitnessesCoveredUpAfterwards(t *testing.T) {
 	o.convict(evidence.ForgedAbsence, victim.ID().String())
 	for _, issuedToo := range []bool{false, true} {
 		c := r.ca.Issue("victim.test")
-		if o.tell(staples(r.staple(c))); issuedToo {
+		o.tell(staples(r.staple(c)))
+		if issuedToo {
 			r.do(deed{cert: c, event: entry.Issued})
 		}
 		r.revoke(c)

@@ -98,7 +98,8 @@ func (o *owner) try(want ...alert.Kind) ([]alert.Alert, error) {
 	for _, a := range o.tray.alerts {
 		got = append(got, a.Kind)
 	}
-	if slices.Sort(got); !slices.Equal(got, slices.Sorted(slices.Values(want))) {
+	slices.Sort(got)
+	if !slices.Equal(got, slices.Sorted(slices.Values(want))) {
 		o.t.Fatalf("got the alerts %+v and the error %v, want %v", o.tray.alerts, err, want)
 	}
 	return o.tray.alerts, err
@@ -121,7 +122,8 @@ func (o *owner) convict(kind evidence.Kind, says string) {
 	if finding, err := f.Verify(o.cfg.Log); err != nil || f.Kind != kind || finding != alerts[0].Message || !strings.Contains(finding, says) {
 		o.t.Fatalf("the evidence is of kind %s and shows %q, %v; want %s with %q", f.Kind, finding, err, kind, says)
 	}
-	if golden := "../evidence/testdata/" + string(kind) + ".json"; *update {
+	if *update {
+		golden := "../evidence/testdata/" + string(kind) + ".json"
 		if _, err := os.Stat(golden); err != nil {
 			check(o.t, os.WriteFile(golden, data, 0o644))
 		}
@@ -179,7 +181,8 @@ type honest struct {
 func newHonest(t testing.TB) *honest {
 	h := &honest{t: t, world: crltest.NewWorld(t, time.Now().Truncate(time.Second))}
 	h.root = h.world.Root("root")
-	h.ca, h.Log = h.root.Issue("intermediate", crltest.IsCA), h.world.Log(node.Config{}, h.root.Chain[0])
+	h.ca = h.root.Issue("intermediate", crltest.IsCA)
+	h.Log = h.world.Log(node.Config{}, h.root.Chain[0])
 	return h
 }
 

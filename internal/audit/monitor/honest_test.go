@@ -95,7 +95,8 @@ func (h *history) submit(c *crltest.Cert) {
 	}
 	check(h.t, err)
 	leaf := must(out.Verify(h.Identity, must(entry.NewCert(c.Chain[0], c.Chain[1]))))
-	h.scts, h.gossip = append(h.scts, promise{leaf.Bytes(), out.Signature}), append(h.gossip, sct(must(out.Bytes()), c))
+	h.scts = append(h.scts, promise{leaf: leaf.Bytes(), signature: out.Signature})
+	h.gossip = append(h.gossip, sct(must(out.Bytes()), c))
 }
 
 // step does the nth thing. Every kind of thing comes up in twelve steps.
@@ -140,12 +141,12 @@ func (h *history) ask(c *crltest.Cert) {
 	if currency := out.Proofs[0].Currency; currency != nil {
 		staple := x509ext.Staple{Head: must(proof.ParseSignedHead(out.Head)), Currency: proof.Currency(currency)}
 		h.gossip = append(h.gossip, staples(api.SeenStaple{Staple: must(staple.Marshal()), Certificate: flipped(c).Chain[0].Raw, Issuer: c.Chain[1].Raw}))
-		h.witnesses = append(h.witnesses, witness{c, evidence.ForgedCurrency, out.Head, currency})
+		h.witnesses = append(h.witnesses, witness{cert: c, kind: evidence.ForgedCurrency, head: out.Head, data: currency})
 		return
 	}
 	absent := must(h.API.Absence(h.t.Context(), c.ID()))
 	h.gossip = append(h.gossip, absence(*absent, c))
-	h.witnesses = append(h.witnesses, witness{c, evidence.ForgedAbsence, absent.Head, absent.Absence})
+	h.witnesses = append(h.witnesses, witness{cert: c, kind: evidence.ForgedAbsence, head: absent.Head, data: absent.Absence})
 }
 
 func TestHonestHistoriesRaiseNoAlarm(t *testing.T) {
@@ -192,11 +193,13 @@ type accuser struct {
 }
 
 func newAccuser(h *history) *accuser {
-	a, ctx := &accuser{history: h}, h.t.Context()
+	a := &accuser{history: h}
 	replayer := replay.New(h.Identity, h.API.Blob)
-	for i, e := range must(h.API.Entries(ctx, 0, h.heads[len(h.heads)-1].Size-1)).Entries {
+	for i, e := range must(h.API.Entries(h.t.Context(), 0, h.heads[len(h.heads)-1].Size-1)).Entries {
 		parsed := must(replay.Parse(uint64(i), e.Leaf))
-		a.leaves, a.entries, a.updates = append(a.leaves, e.Leaf), append(a.entries, parsed), append(a.updates, replayer.ProveUpdates(parsed))
+		a.leaves = append(a.leaves, e.Leaf)
+		a.entries = append(a.entries, parsed)
+		a.updates = append(a.updates, replayer.ProveUpdates(parsed))
 		check(h.t, replayer.Restore([][]byte{e.Leaf}))
 		if parsed.Event.HasAuthority() {
 			a.blobs = append(a.blobs, a.blob(parsed.Authority))
@@ -231,19 +234,25 @@ func (a *accuser) blob(digest entry.Digest) []byte {
 func (a *accuser) rarely() bool { return a.random.IntN(6) == 0 }
 
 func (a *accuser) file(kind evidence.Kind) evidence.File {
-	head, other, w, promised := pick(a.random, a.heads[1:]), pick(a.random, a.heads), pick(a.random, a.witnesses), pick(a.random, a.scts)
+	head := pick(a.random, a.heads[1:])
+	other := pick(a.random, a.heads)
+	w := pick(a.random, a.witnesses)
+	promised := pick(a.random, a.scts)
 	f := evidence.File{Kind: kind, Head: head.Bytes(), Other: other.Bytes(), Promised: promised.leaf, Signature: promised.signature}
 	e := pick(a.random, a.entries[:head.Size])
 	f.Name = a.random.IntN(len(e.Facts.Names))
-	key, indexes := e.Keys()[f.Name], []uint64{e.Index}
+	key := e.Keys()[f.Name]
+	indexes := []uint64{e.Index}
 	switch kind {
 	case evidence.Fork, evidence.BadHead:
 		indexes = []uint64{other.Size - 1}
 	case evidence.BadEntry:
-		indexes, f.Updates = []uint64{e.Index - 1, e.Index}, a.updates[e.Index]
+		indexes = []uint64{e.Index - 1, e.Index}
+		f.Updates = a.updates[e.Index]
 	case evidence.BlockedKey, evidence.SwappedCertificate:
 		earlier := pick(a.random, slices.DeleteFunc(slices.Clone(a.entries), func(o replay.Entry) bool { return !slices.Equal(o.Facts.SPKI, e.Facts.SPKI) }))
-		indexes, f.Updates = []uint64{earlier.Index, e.Index}, [][]byte{a.trees[e.Index+1].ProveUpdate(earlier.Keys()[0])}
+		indexes = []uint64{earlier.Index, e.Index}
+		f.Updates = [][]byte{a.trees[e.Index+1].ProveUpdate(earlier.Keys()[0])}
 	case evidence.BrokenSCT:
 		indexes = []uint64{must(entry.ParseLeaf(f.Promised)).Index}
 		a.swapSCT(&f, head)
@@ -285,7 +294,8 @@ func (a *accuser) swapSCT(f *evidence.File, head proof.SignedHead) {
 
 func (a *accuser) addWitness(f *evidence.File, w witness) (key []byte, indexes []uint64) {
 	c := w.cert
-	if f.Witness = w.data; !a.rarely() {
+	f.Witness = w.data
+	if !a.rarely() {
 		f.Other = w.head
 	}
 	if w.kind != f.Kind { // cut it down, or pad it with v = 0

@@ -24,8 +24,9 @@ import (
 
 // visit makes a handshake with a server that has c and the staples, and returns the verdict.
 func visit(t *testing.T, cfg verifier.Config, c *crltest.Cert, staples ...[]byte) error {
-	v, roots := must(verifier.New(cfg)), x509.NewCertPool()
+	v := must(verifier.New(cfg))
 	defer v.Close()
+	roots := x509.NewCertPool()
 	roots.AddCert(c.Chain[len(c.Chain)-1])
 	served := tls.Certificate{Certificate: c.Chain.Raw(), PrivateKey: c.Key}
 	if staples != nil {
@@ -84,14 +85,15 @@ func TestLemma2TheOwnerSeesALoggedCertificate(t *testing.T) {
 }
 
 // The CA logs and revokes what it likes, and then tries all that it has been given as each of the
-// five proofs, for a claim that is false.
+// five proofs, for a statement that is false.
 func TestLemma3ACACannotMakeAProof(t *testing.T) {
 	h := newHistory(t, 3)
 	for n := range 12 {
 		h.step(n)
 	}
 	genuine, fake := h.issue("bank.test"), h.ca.Issue("bank.test")
-	head, a := h.prove(genuine).Head, newAccuser(h)
+	head := h.prove(genuine).Head
+	a := newAccuser(h)
 	var listings []proof.Listing
 	for _, name := range []string{"bank.test", "a.a.test", "zz.test"} {
 		listings = append(listings, must(h.API.Lookup(t.Context(), proof.Query{Name: name})).Listing)

@@ -194,7 +194,8 @@ func TestNetworkErrorsAreNotMisbehaviour(t *testing.T) {
 					})
 					o.tray.alerts = nil
 					_, err := o.Poll(t.Context())
-					if reached = count.Load() >= n; reached != (err != nil) || errors.Is(err, monitor.ErrMisbehaved) {
+					reached = count.Load() >= n
+					if reached != (err != nil) || errors.Is(err, monitor.ErrMisbehaved) {
 						t.Fatalf("request %d of %d: %v", n, count.Load(), err)
 					}
 					h.Intercept.Store(nil)
@@ -219,7 +220,8 @@ func TestChainSpoiledOnceOnTheWay(t *testing.T) {
 		page.Entries[0].Extra[100] ^= 1
 		return json.NewEncoder(w).Encode(page) == nil
 	})
-	if h.owner().poll(); !spoiled.Load() {
+	h.owner().poll()
+	if !spoiled.Load() {
 		t.Error("no entries were asked for")
 	}
 }
@@ -307,7 +309,8 @@ func TestRun(t *testing.T) {
 		return polls.Load() == 1 // an empty answer
 	})
 	o := h.owner(watching("example.com"), func(c *monitor.Config) {
-		c.Interval, c.Sinks = time.Millisecond, append(c.Sinks, stopper(cancel))
+		c.Interval = time.Millisecond
+		c.Sinks = append(c.Sinks, stopper(cancel))
 	})
 	if err := o.Run(ctx); err != nil || len(o.tray.alerts) != 1 {
 		t.Errorf("got %+v, %v", o.tray.alerts, err)

@@ -141,7 +141,9 @@ func (r *rogue) do(d deed) *entry.Leaf {
 			r.product.Div(&r.product, r.factor(leaf.ID))
 		}
 	}
-	leaf.Accumulator, leaf.SearchRoot, leaf.Authority = point(&r.product), r.tree.Root(), r.keep(d.authority)
+	leaf.Accumulator = point(&r.product)
+	leaf.SearchRoot = r.tree.Root()
+	leaf.Authority = r.keep(d.authority)
 	extra := entry.Extra{Issuers: c[1:].Raw()}
 	if leaf.Cert.Precert {
 		extra.Precert = c[0].Raw

@@ -1,9 +1,7 @@
 package replay
 
 import (
-	"bytes"
 	"context"
-	"crypto/sha256"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -31,67 +29,17 @@ var (
 	// ErrUnjudged means that the answer turns on what crypto/x509 supports, which changes with
 	// the Go release. So it proves nothing against the log.
 	ErrUnjudged = errors.New("the revocation's authority cannot be judged")
-
-	// ErrWithheld means that the log says it does not have a blob that it committed to.
-	ErrWithheld = errors.New("the log does not have a blob that the entry needs")
 )
-
-// Blobs opens the blob with the given hash. It need not check the hash. An error that wraps
-// ErrWithheld counts against the entry; any other is a failure to read.
-type Blobs func(ctx context.Context, digest entry.Digest) (io.ReadCloser, error)
-
-// Read returns a blob of at most limit bytes, checked against its hash.
-func (b Blobs) Read(ctx context.Context, digest entry.Digest, limit int64) ([]byte, error) {
-	var data bytes.Buffer
-	if err := b.stream(ctx, digest, limit, func(r io.Reader) { _, _ = data.ReadFrom(r) }); err != nil {
-		return nil, err
-	}
-	return data.Bytes(), nil
-}
-
-// stream lets use read from a blob. What use has read counts only if the result is nil.
-func (b Blobs) stream(ctx context.Context, digest entry.Digest, limit int64, use func(io.Reader)) error {
-	body, err := b(ctx, digest)
-	if err != nil {
-		return fmt.Errorf("blob %x: %w", digest, err)
-	}
-	defer body.Close()
-	hash := sha256.New()
-	r := &stickyReader{r: io.TeeReader(io.LimitReader(body, limit+1), hash)}
-	use(r)
-	if _, err := io.Copy(io.Discard, r); err != nil {
-		return fmt.Errorf("blob %x: %w", digest, err)
-	}
-	if r.n > limit || entry.Digest(hash.Sum(nil)) != digest {
-		return fmt.Errorf("blob %x came with other content, or with more than %d bytes", digest, limit)
-	}
-	return nil
-}
-
-// A stickyReader repeats its first error, so that a parser cannot swallow it.
-type stickyReader struct {
-	r   io.Reader
-	n   int64
-	err error
-}
-
-func (s *stickyReader) Read(p []byte) (n int, _ error) {
-	if s.err == nil {
-		n, s.err = s.r.Read(p)
-		s.n += int64(n)
-	}
-	return n, s.err
-}
 
 // Authorities checks revocations. It is for one goroutine.
 type Authorities struct {
 	blobs Blobs
 
-	// A CRL or a compromised key revokes many certificates in a row.
+	// These are caches, since a CRL or a compromised key revokes many certificates in a row.
 	lastDigest entry.Digest
 	last       []byte
 	lists      map[entry.Digest]parsedList
-	cost       int
+	cost       int // of lists, in serials
 }
 
 type parsedList struct {
@@ -115,8 +63,10 @@ func (a *Authorities) Check(ctx context.Context, e Entry) error {
 		if err != nil {
 			return err
 		}
-		a.lastDigest, a.last = e.Authority, encoded
+		a.lastDigest = e.Authority
+		a.last = encoded
 	}
+
 	authority, err := entry.ParseAuthority(a.last)
 	switch {
 	case err != nil:
@@ -191,19 +141,23 @@ func revocationPath(e Entry, ders [][]byte) (chain.Chain, error) {
 	return append(chain.Chain{cert}, issuers...), nil
 }
 
+// list returns the CRL with a hash, or why it is not one. An error is a failure to read it.
 func (a *Authorities) list(ctx context.Context, digest entry.Digest) (parsedList, error) {
 	parsed, ok := a.lists[digest]
 	if ok {
 		return parsed, nil
 	}
-	if err := a.blobs.stream(ctx, digest, crl.MaxSize, func(r io.Reader) { parsed.list, parsed.err = crl.Read(r) }); err != nil {
+	read := func(r io.Reader) { parsed.list, parsed.err = crl.Read(r) }
+	if err := a.blobs.stream(ctx, digest, crl.MaxSize, read); err != nil {
 		return parsedList{}, err
 	}
+
 	cost := minListCost
 	if parsed.err == nil {
 		cost += parsed.list.Entries
 	}
-	if a.cost += cost; a.cost > maxCachedSerials {
+	a.cost += cost
+	if a.cost > maxCachedSerials {
 		clear(a.lists)
 		a.cost = cost
 	}

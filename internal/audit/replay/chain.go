@@ -11,9 +11,13 @@ import (
 
 const maxCachedIssuers = 1024
 
-// checkChain checks that extra is a chain of signatures from the entry's certificate, and gives
-// its ID. Which root it ends at does not matter: the log may have dropped that root since.
-func (r *Replayer) checkChain(e Entry, b []byte) error {
+// A chainChecker checks RuleChain. It keeps the runs of issuers that it has found good, by their
+// hash, since most entries share a few.
+type chainChecker map[entry.Digest]chain.Chain
+
+// check checks that the extra data b is a chain of signatures from the entry's certificate, and
+// yields the entry's ID. Which root it ends at does not matter: the log may have dropped it since.
+func (cache chainChecker) check(e Entry, b []byte) error {
 	extra, err := entry.ParseExtra(e.Leaf, b)
 	if err != nil {
 		return err
@@ -22,10 +26,11 @@ func (r *Replayer) checkChain(e Entry, b []byte) error {
 	if err != nil {
 		return err
 	}
-	issuers, err := r.checkIssuers(extra.Issuers)
+	issuers, err := cache.checkIssuers(extra.Issuers)
 	if err != nil {
 		return err
 	}
+
 	c := append(chain.Chain{first[0]}, issuers...)
 	if len(c) == 1 && !chain.SelfSigned(c[0]) || len(c) > 1 && !chain.Signs(c[1], c[0]) {
 		return errors.New("its certificate is not signed by the issuer in its chain")
@@ -39,15 +44,16 @@ func (r *Replayer) checkChain(e Entry, b []byte) error {
 	return nil
 }
 
-func (r *Replayer) checkIssuers(ders [][]byte) (chain.Chain, error) {
+func (cache chainChecker) checkIssuers(ders [][]byte) (chain.Chain, error) {
 	encoded, err := entry.Extra{Issuers: ders}.Bytes()
 	if err != nil {
 		return nil, err
 	}
 	digest := sha256.Sum256(encoded)
-	if issuers, ok := r.issuers[digest]; ok {
+	if issuers, ok := cache[digest]; ok {
 		return issuers, nil
 	}
+
 	issuers, err := chain.Parse(ders)
 	if err != nil {
 		return nil, err
@@ -57,9 +63,10 @@ func (r *Replayer) checkIssuers(ders [][]byte) (chain.Chain, error) {
 			return nil, fmt.Errorf("issuer %d of its chain is not signed by the next", i)
 		}
 	}
-	if len(r.issuers) >= maxCachedIssuers {
-		clear(r.issuers)
+
+	if len(cache) >= maxCachedIssuers {
+		clear(cache)
 	}
-	r.issuers[digest] = issuers
+	cache[digest] = issuers
 	return issuers, nil
 }

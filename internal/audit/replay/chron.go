@@ -10,8 +10,8 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// A Chron is an RFC 6962 tree in memory. The zero Chron is empty. Its methods panic on a size or
-// an index that it does not have.
+// A Chron is a log's chronological tree (RFC 6962) in memory. The zero Chron is empty. Its methods
+// panic on a size or an index that it does not have.
 type Chron struct {
 	hashes []tlog.Hash
 	size   uint64
@@ -30,7 +30,8 @@ func (c *Chron) Append(leaves ...[]byte) {
 
 // Truncate drops the leaves from size on.
 func (c *Chron) Truncate(size uint64) {
-	c.hashes, c.size = c.hashes[:tlog.StoredHashCount(int64(size))], size
+	c.hashes = c.hashes[:tlog.StoredHashCount(int64(size))]
+	c.size = size
 }
 
 // ReadHashes implements tlog.HashReader.
@@ -66,14 +67,19 @@ func (c *Chron) ProveWithin(index, size uint64, lastPath proof.Inclusion) proof.
 	if index == last {
 		return lastPath
 	}
-	// The two paths meet at this level, and are the same above it.
+
+	// The two paths meet at this level, and are the same above it. At this level, the sibling on
+	// the wanted path is the subtree that holds the last leaf, which the loop hashes.
 	meet := bits.Len64(index^last) - 1
-	hash, i := c.hashes[tlog.StoredHashIndex(0, int64(last))], 0
+	hash := c.hashes[tlog.StoredHashIndex(0, int64(last))]
+	i := 0
 	for level := range meet {
 		if sibling := last>>level ^ 1; sibling&1 == 0 {
-			hash, i = tlog.NodeHash(lastPath[i], hash), i+1
+			hash = tlog.NodeHash(lastPath[i], hash)
+			i++
 		} else if sibling<<level < size {
-			hash, i = tlog.NodeHash(hash, lastPath[i]), i+1
+			hash = tlog.NodeHash(hash, lastPath[i])
+			i++
 		}
 	}
 	return slices.Concat(c.Prove(index, c.size)[:meet], proof.Inclusion{hash}, lastPath[i+1:])
@@ -85,7 +91,8 @@ func PrefixRoot(index, size uint64, leaf []byte, path proof.Inclusion) [32]byte 
 	hash := tlog.RecordHash(leaf)
 	for level := 0; len(path) > 0; level++ {
 		if sibling := index>>level ^ 1; sibling&1 == 0 {
-			hash, path = tlog.NodeHash(path[0], hash), path[1:]
+			hash = tlog.NodeHash(path[0], hash)
+			path = path[1:]
 		} else if sibling<<level < size {
 			path = path[1:]
 		}

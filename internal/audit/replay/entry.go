@@ -1,7 +1,8 @@
-// Package replay checks a log's entries with no secret, by doing again what the log did.
+// Package replay checks a log's entries with no secret, by doing again what the log did. A monitor
+// feeds a Replayer with entries that it has fetched; VerifyStore feeds one from a log's own store.
 //
-// It shares the formats and the search tree with the sequencer but none of its bookkeeping, so
-// that a slip there shows here.
+// It shares the formats and the search tree with the log but none of the log's bookkeeping, so
+// that a bug there shows here.
 package replay
 
 import (
@@ -39,7 +40,11 @@ type Fault struct {
 func (f *Fault) Error() string { return fmt.Sprintf("entry %d: %v", f.Index, f.Err) }
 func (f *Fault) Unwrap() error { return f.Err }
 
-// An Entry is a leaf that is right as far as it shows on its own.
+func stateFault(index uint64, err error) *Fault {
+	return &Fault{Index: index, Rule: RuleState, Err: err}
+}
+
+// An Entry is a leaf that has passed the checks that need no other entry.
 type Entry struct {
 	*entry.Leaf
 	Facts *tbs.Facts
@@ -58,7 +63,8 @@ func Parse(index uint64, b []byte) (Entry, error) {
 	if err != nil {
 		return Entry{}, err
 	}
-	e := Entry{leaf, facts}
+
+	e := Entry{Leaf: leaf, Facts: facts}
 	if err := e.checkDate(); err != nil {
 		return Entry{}, err
 	}
@@ -113,6 +119,7 @@ func (e Entry) Follow(previous *entry.Leaf, before proof.Status) (Effect, error)
 	if err != nil {
 		return Effect{}, err
 	}
+
 	effect := Effect{Status: after}
 	if after != before {
 		effect.Value = &searchtree.Value{Status: uint8(after), Index: e.Index}
@@ -125,7 +132,7 @@ func (e Entry) Follow(previous *entry.Leaf, before proof.Status) (Effect, error)
 	return effect, nil
 }
 
-// The two ways in which an entry's claim of the state is wrong.
+// The two ways in which the state that an entry records can be wrong.
 var (
 	ErrStep       = errors.New("its accumulator value is not the one before with just this certificate added or removed")
 	ErrSearchRoot = errors.New("its search root is not that of the tree before with just this certificate updated")

@@ -7,13 +7,16 @@ import (
 
 const progressEvery = 2 * time.Second
 
-// LogProgress returns a function to call as a replay goes on. It is silent if that is brief.
+// LogProgress returns a function to call as a replay goes on. It logs every few seconds, and at
+// the end if it has logged before, so a short replay is silent.
 func LogProgress(logger *slog.Logger, now func() time.Time) func(done, total uint64) {
-	last, shown := now(), false
+	last := now()
+	shown := false
 	return func(done, total uint64) {
 		if now().Sub(last) >= progressEvery || shown && done == total {
 			logger.Info("checking entries", "done", done, "total", total, "percent", 100*done/max(1, total))
-			last, shown = now(), true
+			last = now()
+			shown = true
 		}
 	}
 }

@@ -2,31 +2,18 @@ package replay
 
 import (
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
 	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
-	"github.com/ctstaple/ctstaple/internal/scheme/slab"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
 // expiryGrace is how long past its last moment a certificate may stay current.
 const expiryGrace = time.Hour
-
-// A row is what is remembered of one certificate.
-type row struct {
-	id       proof.CertID
-	key      entry.Digest
-	notAfter int64  // Unix seconds
-	first    uint64 // entry
-	sameKey  int32  // the row before with this key, or -1
-	status   proof.Status
-}
 
 // A Replayer holds the state that a log's first entries lead to. It is for one goroutine.
 type Replayer struct {
@@ -36,26 +23,24 @@ type Replayer struct {
 
 	key         *accumulator.PublicKey
 	authorities *Authorities
-	issuers     map[entry.Digest]chain.Chain
+	chains      chainChecker
 
 	size        uint64
 	last        *entry.Leaf
 	lastExpired Entry
 	tree        searchtree.Tree
-	rows        slab.Slab[row]
-	byID, byKey *slab.Index
-	blocked     map[entry.Digest]uint64 // the entry that blocked each key
+	certs       *certTable
 }
 
 // New returns the state of an empty log.
 func New(log *proof.Log, blobs Blobs) *Replayer {
-	r := &Replayer{
-		key: must(accumulator.ParsePublicKey(log.AccumulatorKey())), authorities: NewAuthorities(blobs),
-		issuers: make(map[entry.Digest]chain.Chain), last: Origin(), blocked: make(map[entry.Digest]uint64),
+	return &Replayer{
+		key:         must(accumulator.ParsePublicKey(log.AccumulatorKey())),
+		authorities: NewAuthorities(blobs),
+		chains:      make(chainChecker),
+		last:        Origin(),
+		certs:       newCertTable(),
 	}
-	r.byID = slab.NewIndex(func(i int) *[32]byte { return (*[32]byte)(&r.rows.At(i).id) })
-	r.byKey = slab.NewIndex(func(i int) *[32]byte { return &r.rows.At(i).key })
-	return r
 }
 
 // Size returns the number of entries applied.
@@ -65,19 +50,7 @@ func (r *Replayer) Size() uint64 { return r.size }
 func (r *Replayer) Search() *searchtree.View { return &r.tree.View }
 
 // First returns the index of the first entry about a certificate.
-func (r *Replayer) First(id proof.CertID) (index uint64, ok bool) {
-	if i, ok := r.byID.Get(id); ok {
-		return r.rows.At(i).first, true
-	}
-	return 0, false
-}
-
-func (r *Replayer) status(id proof.CertID) proof.Status {
-	if i, ok := r.byID.Get(id); ok {
-		return r.rows.At(i).status
-	}
-	return proof.Unknown
-}
+func (r *Replayer) First(id proof.CertID) (index uint64, ok bool) { return r.certs.first(id) }
 
 // Apply checks the next entries, given as leaves and their extra data, and applies them up to the
 // first that breaks RuleState or RuleBlockedKey. It returns the faults in order, that one last.
@@ -85,13 +58,17 @@ func (r *Replayer) status(id proof.CertID) proof.Status {
 func (r *Replayer) Apply(ctx context.Context, leaves, extras [][]byte) ([]*Fault, error) {
 	plans, stop := r.plan(leaves)
 	plans, stop = r.checkSteps(plans, stop)
+
+	// All that can fail to be read comes before the first change.
 	found := make([][]*Fault, len(plans))
 	for i, p := range plans {
-		var err error
-		if found[i], err = r.checkOrigin(ctx, p.Entry, extras[i]); err != nil {
+		faults, err := r.checkChainAndAuthority(ctx, p.Entry, extras[i])
+		if err != nil {
 			return nil, fmt.Errorf("entry %d: %w", p.Index, err)
 		}
+		found[i] = faults
 	}
+
 	var faults []*Fault
 	for i, p := range plans {
 		faults = append(faults, found[i]...)
@@ -112,13 +89,15 @@ func (r *Replayer) Restore(leaves [][]byte) error {
 		return stop
 	}
 	for _, p := range plans {
-		if err := r.update(p); err != nil {
-			return &Fault{Index: p.Index, Rule: RuleState, Err: err}
+		if err := r.updateTree(p); err != nil {
+			return stateFault(p.Index, err)
 		}
 		r.record(p)
 	}
-	if r.tree.Commit(); r.tree.Root() != r.last.SearchRoot {
-		return &Fault{Index: r.last.Index, Rule: RuleState, Err: ErrSearchRoot}
+
+	r.tree.Commit()
+	if r.tree.Root() != r.last.SearchRoot {
+		return stateFault(r.last.Index, ErrSearchRoot)
 	}
 	return nil
 }
@@ -131,22 +110,26 @@ type plan struct {
 
 // plan works out the effects of leaves, up to the first that can have none.
 func (r *Replayer) plan(leaves [][]byte) (plans []plan, _ *Fault) {
-	previous, statuses := r.last, make(map[proof.CertID]proof.Status)
+	previous := r.last
+	statuses := make(map[proof.CertID]proof.Status) // as these leaves have changed them
 	for i, b := range leaves {
 		index := r.size + uint64(i)
 		e, err := Parse(index, b)
 		if err != nil {
-			return plans, &Fault{Index: index, Rule: RuleState, Err: err}
+			return plans, stateFault(index, err)
 		}
 		before, ok := statuses[e.ID]
 		if !ok {
-			before = r.status(e.ID)
+			before = r.certs.status(e.ID)
 		}
 		effect, err := e.Follow(previous, before)
 		if err != nil {
-			return plans, &Fault{Index: index, Rule: RuleState, Err: err}
+			return plans, stateFault(index, err)
 		}
-		plans, previous, statuses[e.ID] = append(plans, plan{e, effect}), e.Leaf, effect.Status
+
+		plans = append(plans, plan{Entry: e, Effect: effect})
+		previous = e.Leaf
+		statuses[e.ID] = effect.Status
 	}
 	return plans, nil
 }
@@ -154,33 +137,36 @@ func (r *Replayer) plan(leaves [][]byte) (plans []plan, _ *Fault) {
 // checkSteps cuts plans short at the first wrong accumulator value.
 func (r *Replayer) checkSteps(plans []plan, stop *Fault) ([]plan, *Fault) {
 	var steps []accumulator.Step
-	var owners []int
+	var owners []int // for each step, the index of its plan
 	for i, p := range plans {
 		if p.Step != nil {
-			steps, owners = append(steps, *p.Step), append(owners, i)
+			steps = append(steps, *p.Step)
+			owners = append(owners, i)
 		}
 	}
 	if n, err := r.key.VerifySteps(r.last.Accumulator, steps); err != nil {
-		return plans[:owners[n]], &Fault{Index: plans[owners[n]].Index, Rule: RuleState, Err: ErrStep}
+		return plans[:owners[n]], stateFault(plans[owners[n]].Index, ErrStep)
 	}
 	return plans, stop
 }
 
-// checkOrigin checks an entry's chain and its authority.
-func (r *Replayer) checkOrigin(ctx context.Context, e Entry, extra []byte) (faults []*Fault, _ error) {
+// checkChainAndAuthority checks the two rules whose breach does not stop the replay.
+func (r *Replayer) checkChainAndAuthority(ctx context.Context, e Entry, extra []byte) (faults []*Fault, _ error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	err := r.checkChain(e, extra)
+	err := r.chains.check(e, extra)
 	if err != nil && r.Refetch != nil {
-		if extra, err = r.Refetch(ctx, e.Index); err != nil {
+		extra, err = r.Refetch(ctx, e.Index)
+		if err != nil {
 			return nil, err
 		}
-		err = r.checkChain(e, extra)
+		err = r.chains.check(e, extra)
 	}
 	if err != nil {
 		faults = append(faults, &Fault{Index: e.Index, Rule: RuleChain, Err: err})
 	}
+
 	err = r.authorities.Check(ctx, e)
 	if errors.Is(err, ErrNoAuthority) || errors.Is(err, ErrUnjudged) || errors.Is(err, ErrWithheld) {
 		return append(faults, &Fault{Index: e.Index, Rule: RuleAuthority, Err: err}), nil
@@ -188,41 +174,28 @@ func (r *Replayer) checkOrigin(ctx context.Context, e Entry, extra []byte) (faul
 	return faults, err
 }
 
+// apply makes the change that p plans, or returns the fault and changes nothing.
 func (r *Replayer) apply(p plan) *Fault {
-	if other, conflict := r.keyConflict(p); conflict {
+	if other, conflict := r.certs.keyConflict(p); conflict {
 		return &Fault{Index: p.Index, Rule: RuleBlockedKey, Other: other,
 			Err: fmt.Errorf("with entry %d, it leaves a certificate current although its key is blocked", other)}
 	}
-	err := r.update(p)
+
+	err := r.updateTree(p)
 	if err == nil && r.tree.Root() != p.SearchRoot {
 		err = ErrSearchRoot
 	}
 	if err != nil {
 		r.tree.Rollback()
-		return &Fault{Index: p.Index, Rule: RuleState, Err: err}
+		return stateFault(p.Index, err)
 	}
+
 	r.tree.Commit()
 	r.record(p)
 	return nil
 }
 
-func (r *Replayer) keyConflict(p plan) (other uint64, conflict bool) {
-	key := sha256.Sum256(p.Facts.SPKI)
-	if p.Status == proof.Current {
-		other, conflict = r.blocked[key]
-		return other, conflict
-	}
-	if p.Event == entry.KeyBlocked {
-		for i, _ := r.byKey.Get(key); i >= 0; i = int(r.rows.At(i).sameKey) {
-			if row := r.rows.At(i); row.status == proof.Current {
-				return row.first, true
-			}
-		}
-	}
-	return 0, false
-}
-
-func (r *Replayer) update(p plan) error {
+func (r *Replayer) updateTree(p plan) error {
 	if p.Value == nil {
 		return nil
 	}
@@ -235,22 +208,12 @@ func (r *Replayer) update(p plan) error {
 }
 
 func (r *Replayer) record(p plan) {
-	key := sha256.Sum256(p.Facts.SPKI)
-	i, known := r.byID.Get(p.ID)
-	if !known {
-		sameKey, _ := r.byKey.Get(key)
-		i = r.rows.Append(row{id: p.ID, key: key, notAfter: p.Facts.NotAfter.Unix(), first: p.Index, sameKey: int32(sameKey)})
-		r.byID.Put(i)
-		r.byKey.Put(i)
-	}
-	r.rows.At(i).status = p.Status
-	if p.Event == entry.KeyBlocked {
-		r.blocked[key] = p.Index
-	}
+	r.certs.record(p)
 	if p.Event == entry.Expired {
 		r.lastExpired = p.Entry
 	}
-	r.size, r.last = r.size+1, p.Leaf
+	r.last = p.Leaf
+	r.size++
 }
 
 // ProveUpdates returns a proof of update for each key of the next entry, each against the tree
@@ -261,8 +224,10 @@ func (r *Replayer) ProveUpdates(e Entry) (proofs [][]byte) {
 	keys := e.Keys()
 	old, _, _ := searchtree.VerifyUpdate(r.tree.Root(), keys[0], searchtree.Value{}, r.tree.ProveUpdate(keys[0]))
 	effect, err := e.Follow(r.last, proof.Status(old.Status))
+
 	for _, key := range keys {
-		if proofs = append(proofs, r.tree.ProveUpdate(key)); err != nil || effect.Value == nil {
+		proofs = append(proofs, r.tree.ProveUpdate(key))
+		if err != nil || effect.Value == nil {
 			break
 		}
 		_, err = r.tree.Set(key, *effect.Value)
@@ -274,15 +239,16 @@ func (r *Replayer) ProveUpdates(e Entry) (proofs [][]byte) {
 // the entries applied. It takes time linear in the number of certificates.
 func (r *Replayer) CheckExpiries(head proof.SignedHead) *Fault {
 	deadline := head.Time.Add(-expiryGrace).Unix()
-	// After an outage the log works off the expiries over several heads, soonest first.
+	// After an outage the log works off the expiries over several heads, soonest first. So if this
+	// head recorded an expiry, only the certificates that ended before that one are overdue.
 	if e := r.lastExpired; e.Leaf != nil && e.Time.Equal(head.Time) {
 		deadline = min(deadline, e.Facts.NotAfter.Unix())
 	}
-	for i := range r.rows.Len() {
-		if row := r.rows.At(i); row.status == proof.Current && row.notAfter < deadline {
-			return &Fault{Index: row.first, Rule: RuleState, Err: fmt.Errorf("its certificate ended at %s, but is still current at %s",
-				time.Unix(row.notAfter, 0).UTC().Format(time.RFC3339), head.Time.Format(time.RFC3339))}
-		}
+
+	overdue := r.certs.currentPast(deadline)
+	if overdue == nil {
+		return nil
 	}
-	return nil
+	return stateFault(overdue.first, fmt.Errorf("its certificate ended at %s, but is still current at %s",
+		time.Unix(overdue.notAfter, 0).UTC().Format(time.RFC3339), head.Time.Format(time.RFC3339)))
 }

@@ -55,7 +55,7 @@ type storeVerifier struct {
 }
 
 func (v *storeVerifier) run(ctx context.Context, opts StoreOptions) (*proof.SignedHead, error) {
-	claims, err := v.claims(ctx) // before the head, which a running log moves on
+	noted, err := v.notedHeads(ctx) // before the stored head, so that a running log cannot note a later one in between
 	if err != nil {
 		return nil, err
 	}
@@ -70,6 +70,7 @@ func (v *storeVerifier) run(ctx context.Context, opts StoreOptions) (*proof.Sign
 	if err != nil {
 		return nil, err
 	}
+
 	if head != nil {
 		if err := v.replay(ctx, *head, opts.Progress); err != nil {
 			return nil, err
@@ -78,42 +79,47 @@ func (v *storeVerifier) run(ctx context.Context, opts StoreOptions) (*proof.Sign
 	if err := v.checkEnd(ctx, encoded); err != nil {
 		return nil, err
 	}
+
 	for _, h := range opts.Heads {
-		if err := v.checkHolds(ctx, "the head on record", h.Bytes()); err != nil {
+		if err := v.checkInHistory(ctx, "the head on record", h.Bytes()); err != nil {
 			return nil, err
 		}
 	}
-	for _, claim := range claims {
+	for _, h := range noted {
 		// Another log that was once pointed at this store may have left one.
-		if err := v.checkHolds(ctx, "a head noted in the store", claim); err != nil && !errors.Is(err, proof.ErrUnknownLog) {
+		if err := v.checkInHistory(ctx, "a head noted in the store", h); err != nil && !errors.Is(err, proof.ErrUnknownLog) {
 			return nil, err
 		}
 	}
 	return head, nil
 }
 
-// claims returns the heads that replicas have noted as they halted.
-func (v *storeVerifier) claims(ctx context.Context) (claims [][]byte, _ error) {
+// notedHeads returns the heads that replicas have noted in the store as they halted.
+func (v *storeVerifier) notedHeads(ctx context.Context) ([][]byte, error) {
 	keys, err := v.store.Keys(ctx, store.ClaimPrefix)
-	claims = make([][]byte, len(keys))
-	for i := 0; err == nil && i < len(keys); i++ {
-		claims[i], err = v.store.Get(ctx, keys[i])
+	if err != nil {
+		return nil, err
 	}
-	return claims, err
+	heads := make([][]byte, len(keys))
+	for i, key := range keys {
+		heads[i], err = v.store.Get(ctx, key)
+		if err != nil {
+			return nil, err
+		}
+	}
+	return heads, nil
 }
 
+// parseHead returns nil if encoded is nil.
 func (v *storeVerifier) parseHead(what string, encoded []byte) (*proof.SignedHead, error) {
 	if encoded == nil {
 		return nil, nil
 	}
-	head, err := proof.ParseSignedHead(encoded)
-	if err == nil {
-		_, err = v.log.VerifyHead(head)
-	}
+	head, err := VerifyHead(v.log, encoded)
 	if err != nil {
 		return nil, damaged(fmt.Errorf("%s: %w", what, err))
 	}
-	return &head, nil
+	return new(head.Signed()), nil
 }
 
 func (v *storeVerifier) replay(ctx context.Context, head proof.SignedHead, progress func(done, total uint64)) error {
@@ -131,11 +137,14 @@ func (v *storeVerifier) replay(ctx context.Context, head proof.SignedHead, progr
 		case len(faults) > 0:
 			return damaged(faults[0])
 		}
-		if v.chron.Append(leaves...); progress != nil {
+
+		v.chron.Append(leaves...)
+		if progress != nil {
 			progress(v.chron.Size(), head.Size)
 		}
 	}
-	if err := v.checkHolds(ctx, "the stored head", head.Bytes()); err != nil {
+
+	if err := v.checkInHistory(ctx, "the stored head", head.Bytes()); err != nil {
 		return err
 	}
 	if fault := v.replayer.CheckExpiries(head); fault != nil {
@@ -152,6 +161,7 @@ func (v *storeVerifier) read(ctx context.Context, start uint64, n int) (leaves, 
 	} else if len(records) < n {
 		return nil, nil, damaged(fmt.Errorf("entry %d is missing", start+uint64(len(records))))
 	}
+
 	for i, b := range records {
 		record, err := entry.ParseRecord(b)
 		if err != nil {
@@ -161,7 +171,8 @@ func (v *storeVerifier) read(ctx context.Context, start uint64, n int) (leaves, 
 		if err != nil {
 			return nil, nil, fmt.Errorf("entry %d: %w", start+uint64(i), err)
 		}
-		leaves, extras = append(leaves, record.Leaf), append(extras, extra)
+		leaves = append(leaves, record.Leaf)
+		extras = append(extras, extra)
 	}
 	return leaves, extras, nil
 }
@@ -204,8 +215,8 @@ func (v *storeVerifier) checkEnd(ctx context.Context, head []byte) error {
 	return err
 }
 
-// checkHolds checks that a head, if there is one, is part of the history replayed.
-func (v *storeVerifier) checkHolds(ctx context.Context, what string, encoded []byte) error {
+// checkInHistory checks that a head, if there is one, is part of the history replayed.
+func (v *storeVerifier) checkInHistory(ctx context.Context, what string, encoded []byte) error {
 	head, err := v.parseHead(what, encoded)
 	switch {
 	case head == nil:
@@ -215,13 +226,15 @@ func (v *storeVerifier) checkHolds(ctx context.Context, what string, encoded []b
 	case head.ChronRoot != v.chron.Root(head.Size):
 		return damaged(fmt.Errorf("the first %d stored entries are not those under %s", head.Size, what))
 	}
+
 	last := Origin()
 	if head.Size > 0 {
 		leaves, _, err := v.read(ctx, head.Size-1, 1)
 		if err != nil {
 			return err
 		}
-		if last, err = entry.ParseLeaf(leaves[0]); err != nil {
+		last, err = entry.ParseLeaf(leaves[0])
+		if err != nil {
 			return damaged(err)
 		}
 	}

@@ -51,9 +51,13 @@ type fixture struct {
 }
 
 func newFixture(t *testing.T) *fixture {
-	ctx, dir, ca, logger := t.Context(), logdir.Dir(t.TempDir()), must(testca.New(time.Now)), slog.New(slog.DiscardHandler)
+	ctx := t.Context()
+	dir := logdir.Dir(t.TempDir())
+	ca := must(testca.New(time.Now))
+	logger := slog.New(slog.DiscardHandler)
 	f := &fixture{log: must(dir.Init("http://127.0.0.1", []*x509.Certificate{ca.Root}, time.Hour))}
-	f.keys, f.store = must(dir.Keys()), must(node.OpenStore(ctx, dir, "", logger))
+	f.keys = must(dir.Keys())
+	f.store = must(node.OpenStore(ctx, dir, "", logger))
 	t.Cleanup(func() { check(t, f.store.Close()) })
 	log := must(ctlog.Open(ctx, ctlog.Config{
 		Identity: f.log, Keys: f.keys, Store: f.store, Logger: logger, Anchor: logdir.NewAnchor(dir.AnchorFile(), f.log),
@@ -104,7 +108,8 @@ func (f *fixture) view() *view {
 }
 
 func (v *view) read() error {
-	if v.reads++; v.reads == v.failAt {
+	v.reads++
+	if v.reads == v.failAt {
 		return errDisk
 	}
 	return nil
@@ -187,7 +192,9 @@ func TestVerifyStore(t *testing.T) {
 
 func TestVerifyStoreKnowsOfADispute(t *testing.T) {
 	f := newFixture(t)
-	ctx, dir, logger := t.Context(), logdir.Dir(t.TempDir()), slog.New(slog.DiscardHandler)
+	ctx := t.Context()
+	dir := logdir.Dir(t.TempDir())
+	logger := slog.New(slog.DiscardHandler)
 	empty := must(node.OpenStore(ctx, dir, "", logger))
 	defer empty.Close()
 	log := must(ctlog.Open(ctx, ctlog.Config{
