@@ -1,4 +1,5 @@
-// Package staplefile keeps a PEM chain with its X.509 carrier, for servers that read files.
+// Package staplefile reads and writes the file of "ctstaple staple": a PEM chain that ends in a
+// certificate carrying its staples, for servers such as nginx. Package stapling chooses the staples.
 package staplefile
 
 import (
@@ -14,13 +15,13 @@ import (
 	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/stapling"
 	"github.com/ctstaple/ctstaple/logclient"
-	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/x509ext"
 )
 
 // ErrNotCurrent means that a log has proved the certificate revoked or expired.
-var ErrNotCurrent = errors.New("the certificate is not current")
+var ErrNotCurrent = stapling.ErrNotCurrent
 
 // A File is a stapled chain on disk.
 type File struct {
@@ -45,47 +46,28 @@ func (f *File) Update(ctx context.Context, certs []*x509.Certificate) (Update, e
 	if err != nil {
 		return Update{}, err
 	}
-	var update Update
-	var staples [][]byte
-	var failures error
-	fresh := false
-	for _, log := range f.Logs {
-		head, staple := f.stillValid(log.Log(), old.staples)
-		if head != nil {
-			log.Remember(head)
-		}
-		if newHead, newStaple, err := f.fetch(ctx, log, certs); err != nil {
-			failures = errors.Join(failures, fmt.Errorf("%s: %w", log.Log().URL(), err))
-		} else if head == nil || !newHead.Time().Before(head.Time()) {
-			head, staple, fresh = newHead, newStaple, true
-		}
-		if head == nil {
-			continue
-		}
-		if staples = append(staples, staple); len(staples) == 1 || head.Expiry(0).Before(update.ValidUntil) {
-			update.ValidUntil = head.Expiry(0)
-		}
-	}
-	if errors.Is(failures, ErrNotCurrent) {
-		staples, update.ValidUntil = nil, time.Time{}
-	}
-	if renewed := old.exists && !old.sameLeaf; !renewed && len(staples) == len(old.staples) && (!fresh || len(staples) == 0) {
+
+	request := stapling.Request{Logs: f.Logs, Chain: certs, Saved: old.staples, Compact: f.Compact, Now: f.Now}
+	result, failures := stapling.Refresh(ctx, request)
+	if !old.otherLeaf && !result.Fetched && len(result.Staples) == len(old.staples) {
 		return Update{}, failures
 	}
-	if err := f.write(certs, staples, old.perm); err != nil {
+
+	if err := f.write(certs, result.Staples, old.perm); err != nil {
 		return Update{}, errors.Join(failures, err)
 	}
-	update.Written, update.Staples = true, len(staples)
-	return update, failures
+	return Update{Written: true, Staples: len(result.Staples), ValidUntil: result.ValidUntil}, failures
 }
 
+// A previous describes the file before an update.
 type previous struct {
-	exists, sameLeaf bool
-	perm             fs.FileMode
-	staples          [][]byte // if sameLeaf
+	perm      fs.FileMode
+	otherLeaf bool     // it holds another certificate, as it does after a renewal
+	staples   [][]byte // none if otherLeaf
 }
 
-// read also makes sure that nothing but certificates is about to be overwritten.
+// read describes the file as it is. It refuses one that holds anything but certificates, so that no
+// key is overwritten.
 func (f *File) read(leaf *x509.Certificate) (previous, error) {
 	info, err := os.Stat(f.Path)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -97,6 +79,7 @@ func (f *File) read(leaf *x509.Certificate) (previous, error) {
 	if info.Mode().IsRegular() && info.Size() == 0 {
 		return old, nil
 	}
+
 	file, err := certfile.Read(f.Path, certfile.Options{})
 	if err != nil {
 		return old, fmt.Errorf("not replacing a file that is not a chain: %w", err)
@@ -108,52 +91,12 @@ func (f *File) read(leaf *x509.Certificate) (previous, error) {
 	if err != nil {
 		return old, err
 	}
-	if old.exists, old.sameLeaf = true, certs[0].Equal(leaf); old.sameLeaf {
+
+	old.otherLeaf = !certs[0].Equal(leaf)
+	if !old.otherLeaf {
 		old.staples, _ = x509ext.FromCertificate(certs[len(certs)-1].Raw) // a damaged carrier holds none
 	}
 	return old, nil
-}
-
-func (f *File) stillValid(log *proof.Log, staples [][]byte) (*proof.Head, []byte) {
-	for _, encoded := range staples {
-		staple, err := x509ext.Parse(encoded)
-		if err != nil {
-			continue
-		}
-		if head, err := log.VerifyHead(staple.Head); err == nil && head.CheckFresh(f.Now(), 0, proof.ClockTolerance) == nil {
-			return head, encoded
-		}
-	}
-	return nil, nil
-}
-
-func (f *File) fetch(ctx context.Context, log *logclient.Client, certs []*x509.Certificate) (*proof.Head, []byte, error) {
-	cert, err := log.Identify(ctx, certs)
-	if err != nil {
-		return nil, nil, err
-	}
-	proofs, err := log.Prove(ctx, []logclient.Cert{cert})
-	if err == nil && proofs[0].Status == proof.Unknown {
-		if _, err = log.Submit(ctx, certs); err == nil {
-			proofs, err = log.Prove(ctx, []logclient.Cert{cert})
-		}
-	}
-	if err != nil {
-		return nil, nil, err
-	}
-	p := proofs[0]
-	if p.Status == proof.Unknown {
-		return nil, nil, errors.New("the log took the certificate but offers no proof of it")
-	} else if p.Status != proof.Current {
-		return nil, nil, fmt.Errorf("%w: it is %v, and must be replaced", ErrNotCurrent, p.Status)
-	}
-	staple := x509ext.Staple{Head: p.Head.Signed(), Currency: p.Currency, Presence: p.Presence}
-	encoded, err := staple.Marshal()
-	if f.Compact || err != nil {
-		staple.Presence = nil
-		encoded, err = staple.Marshal()
-	}
-	return p.Head, encoded, err
 }
 
 func (f *File) write(certs []*x509.Certificate, staples [][]byte, perm fs.FileMode) error {
@@ -165,6 +108,7 @@ func (f *File) write(certs []*x509.Certificate, staples [][]byte, perm fs.FileMo
 		}
 		ders = append(ders, carrier)
 	}
+
 	path := f.Path
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target // certbot's live folder is all links
