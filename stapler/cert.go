@@ -1,28 +1,20 @@
 package stapler
 
 import (
-	"bytes"
 	"crypto/sha256"
-	"crypto/tls"
 	"crypto/x509"
 	"fmt"
-	"hash/maphash"
-	"iter"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/stapling"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/x509ext"
 )
-
-// maxCerts bounds the memory that a GetCertificate which mints certificates can take.
-const maxCerts = 250_000
-
-var errFull = fmt.Errorf("%d certificates are being stapled, which is the limit", maxCerts)
 
 type fingerprint [sha256.Size]byte
 
@@ -31,62 +23,15 @@ type identity struct {
 	raw         [][]byte            // as the caller has it
 	chain       []*x509.Certificate // without carriers
 	fingerprint fingerprint         // of the leaf
-	unusable    error               // why chain is empty
-}
-
-// A cert is one chain that the Stapler looks after.
-type cert struct {
-	identity
-	excluded bool
-
-	// A handshake touches only these.
-	bundle    atomic.Pointer[bundle]
-	served    atomic.Pointer[served]
-	successor atomic.Pointer[tls.Certificate] // served in its place, once it has been replaced
-	hold      atomic.Pointer[hold]
-	used      atomic.Bool
-
-	changed   chan struct{} // wakes the hold
-	loaded    chan struct{} // closed once the storage has been asked for it
-	storing   sync.Mutex
-	replacing sync.Mutex
-
-	mu sync.Mutex
-	facts
-	gathering bool // the first staple is waiting for those of other logs
-	forgotten bool
-}
-
-// facts is what a Stapler has learnt about a certificate.
-type facts struct {
-	issuer     *x509.Certificate // nil until it is found, if it is not in the chain
-	id         proof.CertID      // valid with issuer
-	slots      []slot            // by log
-	state      State
-	revoked    bool
-	lastUsed   time.Time
-	wasServing bool
-	stuck      string // the last reason given for not replacing it
-}
-
-// A slot is what one log has said about one certificate.
-type slot struct {
-	proofs  *logclient.Proofs // verified, and never under an older head than before
-	saved   *logclient.Proofs // the latest known to be in storage
-	sct     []byte
-	refusal error
-}
-
-func (sl *slot) valid(now time.Time) bool {
-	return sl.proofs != nil && sl.proofs.Status == proof.Current && !now.After(sl.proofs.Head.Expiry(0))
+	unusable    error               // why the chain cannot be parsed, in which case chain is empty
 }
 
 func identify(raw [][]byte) identity {
-	id := identity{raw: slices.Clone(raw), fingerprint: sha256.Sum256(raw[0])}
-	if id.chain, id.unusable = chain.Parse(withoutCarriers(raw)); id.unusable != nil {
-		id.unusable = fmt.Errorf("the certificate cannot be stapled: %w", id.unusable)
+	parsed, err := chain.Parse(withoutCarriers(raw))
+	if err != nil {
+		err = fmt.Errorf("the certificate cannot be stapled: %w", err)
 	}
-	return id
+	return identity{raw: slices.Clone(raw), chain: parsed, fingerprint: sha256.Sum256(raw[0]), unusable: err}
 }
 
 // withoutCarriers returns a copy of a chain that may have been stapled before.
@@ -94,24 +39,14 @@ func withoutCarriers(raw [][]byte) [][]byte {
 	return append(raw[:1:1], slices.DeleteFunc(slices.Clone(raw[1:]), x509ext.IsCarrier)...)
 }
 
-func (s *Stapler) newCert(id identity) *cert {
-	c := &cert{identity: id, changed: make(chan struct{}, 1), loaded: make(chan struct{})}
-	c.slots, c.lastUsed = make([]slot, len(s.sources)), s.cfg.Now()
-	c.excluded = id.unusable == nil && s.cfg.Include != nil && !s.cfg.Include(c.leaf())
-	return c
-}
-
-func (c *cert) leaf() *x509.Certificate { return c.chain[0] }
-
-// ignored reports whether the certificate is never shown to a log.
-func (c *cert) ignored() bool { return c.excluded || c.unusable != nil }
+func (id *identity) leaf() *x509.Certificate { return id.chain[0] }
 
 // names returns the leaf's alternative names, or else its common name.
-func (c *cert) names() []string {
-	if c.unusable != nil {
+func (id *identity) names() []string {
+	if id.unusable != nil {
 		return nil
 	}
-	leaf := c.leaf()
+	leaf := id.leaf()
 	names := slices.Concat(leaf.DNSNames, leaf.EmailAddresses)
 	for _, ip := range leaf.IPAddresses {
 		names = append(names, ip.String())
@@ -125,123 +60,165 @@ func (c *cert) names() []string {
 	return names
 }
 
-// touch writes only once between two rounds of upkeep, so that cores do not fight over the word.
-func (c *cert) touch() {
-	if !c.used.Load() {
-		c.used.Store(true)
-	}
+// A cert is one chain that the Stapler looks after.
+type cert struct {
+	identity
+	excluded bool // by Config.Include
+
+	// Each part of the Stapler has its own record of the certificate. A handshake takes no lock in them.
+	published   publication
+	stored      storedState
+	usage       usage
+	replacement replacement
+	attached    atomic.Pointer[stapledCopy] // the last that the attacher handed out
+
+	mu    sync.Mutex // guards facts
+	facts facts
 }
 
-// findIssuer looks among candidates for the issuer, on which the ID depends.
-func (c *cert) findIssuer(candidates []*x509.Certificate) {
-	for _, issuer := range candidates {
-		if !chain.Signs(issuer, c.leaf()) && (!issuer.Equal(c.leaf()) || !chain.SelfSigned(issuer)) {
-			continue
-		}
-		if id, err := proof.NewCertID(c.leaf(), issuer); err == nil {
-			c.mu.Lock()
-			c.issuer, c.id = issuer, id
-			c.mu.Unlock()
-			return
-		}
-	}
+// facts is what a Stapler has learnt about a certificate, and has concluded from it.
+type facts struct {
+	issuer    *x509.Certificate // nil until it is found, if it is not in the chain
+	id        proof.CertID      // valid with issuer
+	slots     []slot            // in the order of Config.Logs
+	revoked   bool
+	forgotten bool
+	state     State
+	gathering bool // the first staple is waiting for those of other logs
 }
 
-// identified returns the leaf with its ID, if its issuer is known.
-func (c *cert) identified() (logclient.Cert, bool) {
+func (f *facts) hasStaple(now time.Time) bool {
+	return slices.ContainsFunc(f.slots, func(sl slot) bool { return sl.valid(now) })
+}
+
+// A slot is what one log has said about one certificate.
+type slot struct {
+	proofs  *logclient.Proofs // verified, and replaced only by proofs that supersede them
+	saved   *logclient.Proofs // the latest known to be in storage
+	sct     []byte
+	refusal error // why the log does not take the certificate
+}
+
+func (sl slot) valid(now time.Time) bool { return stapling.Servable(sl.proofs, now) }
+
+// awaitsAnswer reports whether the log has yet to give a valid staple, or a reason for giving none.
+func (sl slot) awaitsAnswer(now time.Time) bool {
+	return !sl.valid(now) && sl.refusal == nil && (sl.proofs == nil || sl.proofs.Status == proof.Current)
+}
+
+func newCert(cfg *Config, id identity) *cert {
+	c := &cert{
+		identity:  id,
+		published: publication{changed: make(chan struct{}, 1)},
+		stored:    storedState{loaded: make(chan struct{})},
+		usage:     usage{lastUsed: cfg.Now()},
+		facts:     facts{slots: make([]slot, len(cfg.Logs))},
+	}
+	c.excluded = id.unusable == nil && cfg.Include != nil && !cfg.Include(c.leaf())
+	return c
+}
+
+// ignored reports whether the certificate is never shown to a log.
+func (c *cert) ignored() bool { return c.excluded || c.unusable != nil }
+
+// withFacts calls use with the lock held, for a decision during which no fact may change.
+func (c *cert) withFacts(use func(*facts)) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return logclient.Cert{Leaf: c.leaf(), ID: c.id}, c.issuer != nil
+	use(&c.facts)
 }
 
-func (c *cert) slot(i int) slot {
+// snapshot returns a copy of the facts.
+func (c *cert) snapshot() facts {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.slots[i]
+	f := c.facts
+	f.slots = slices.Clone(f.slots)
+	return f
+}
+
+func (c *cert) slot(log int) slot {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.facts.slots[log]
+}
+
+func (c *cert) isRevoked() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.facts.revoked
 }
 
 // wanted reports whether there is anything to gain from asking a log about c.
 func (c *cert) wanted(now time.Time) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return !c.ignored() && !c.revoked && !c.forgotten && !now.After(c.leaf().NotAfter)
+	return !c.ignored() && !c.facts.revoked && !c.facts.forgotten && !now.After(c.leaf().NotAfter)
 }
 
-// adopt keeps verified proofs, unless they are older than those it has. Revocation is final, so
-// any proof of it will do.
-func (c *cert) adopt(i int, p *logclient.Proofs) {
+// identified returns the leaf with its ID, if its issuer is known.
+func (c *cert) identified() (logclient.Cert, bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	sl := &c.slots[i]
-	switch {
-	case sl.proofs != nil && sl.proofs.Status == proof.Revoked:
-	case p.Status == proof.Revoked:
-		sl.proofs, sl.refusal, c.revoked = p, nil, true
-	case sl.proofs == nil || p.Head.Time().After(sl.proofs.Head.Time()):
-		sl.proofs, sl.refusal = p, nil
+	return logclient.Cert{Leaf: c.leaf(), ID: c.facts.id}, c.facts.issuer != nil
+}
+
+// findIssuer looks among candidates for the issuer, on which the ID depends.
+func (c *cert) findIssuer(candidates []*x509.Certificate) {
+	for _, issuer := range candidates {
+		issued := chain.Signs(issuer, c.leaf()) || issuer.Equal(c.leaf()) && chain.SelfSigned(issuer)
+		if !issued {
+			continue
+		}
+		if id, err := proof.NewCertID(c.leaf(), issuer); err == nil {
+			c.withFacts(func(f *facts) {
+				f.issuer = issuer
+				f.id = id
+			})
+			return
+		}
 	}
 }
 
-// key is a hash of the chain's bytes: callers such as certmagic hand out a new tls.Certificate for
-// each handshake, so its address says nothing.
-func (s *Stapler) key(raw [][]byte) (key uint64) {
-	for _, der := range raw {
-		key = key*31 + maphash.Bytes(s.seed, der)
-	}
-	return key
-}
-
-// track returns the cert for a chain, and sets to work on one that is new. It returns nil if there
-// is no room.
-func (s *Stapler) track(raw [][]byte) *cert {
-	found, ok := s.certs.Load(s.key(raw))
-	if !ok {
-		return s.admit(raw)
-	}
-	if c := found.(*cert); slices.EqualFunc(c.raw, raw, bytes.Equal) {
-		return c
-	}
-	return nil // two chains share a seeded 64-bit hash
-}
-
-func (s *Stapler) admit(raw [][]byte) *cert {
-	if s.count.Load() >= maxCerts {
-		s.overflow.Do(func() { s.cfg.Logger.Error("further certificates are served without a staple", "error", errFull) })
-		return nil
-	}
-	c := s.newCert(identify(raw))
-	if !c.ignored() {
-		c.findIssuer(c.chain)
-	}
-	if !s.insert(c) {
-		return s.track(raw)
-	}
-	s.toStore.push(c)
-	for _, src := range s.sources {
-		src.routine.push(c)
-	}
-	return c
-}
-
-func (s *Stapler) insert(c *cert) bool {
-	_, lost := s.certs.LoadOrStore(s.key(c.raw), c)
-	if !lost {
-		s.count.Add(1)
-	}
-	return !lost
-}
-
-func (s *Stapler) forget(c *cert) {
-	if s.certs.CompareAndDelete(s.key(c.raw), c) {
-		s.count.Add(-1)
-	}
+// adopt keeps a log's verified proofs, if they supersede the ones that c has from it.
+func (c *cert) adopt(log int, p *logclient.Proofs) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.forgotten = true
+	sl := &c.facts.slots[log]
+	if !stapling.Supersedes(p, sl.proofs) {
+		return
+	}
+	sl.proofs = p
+	sl.refusal = nil
+	if p.Status == proof.Revoked {
+		c.facts.revoked = true
+	}
 }
 
-func (s *Stapler) all() iter.Seq[*cert] {
-	return func(yield func(*cert) bool) {
-		s.certs.Range(func(_, c any) bool { return yield(c.(*cert)) })
+// accepted records that a log has taken the certificate.
+func (c *cert) accepted(log int, sct []byte) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.facts.slots[log].sct = sct
+	c.facts.slots[log].refusal = nil
+}
+
+// refused records that a log does not take the certificate, and reports whether that is news. It
+// is not if another fetch has proved the certificate revoked meanwhile, since that is the reason.
+func (c *cert) refused(log int, refusal error) (news bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.facts.revoked {
+		return false
 	}
+	news = c.facts.slots[log].refusal == nil
+	c.facts.slots[log].refusal = refusal
+	return news
+}
+
+// saved records that the storage holds p.
+func (c *cert) saved(log int, p *logclient.Proofs) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.facts.slots[log].saved = p
 }

@@ -17,7 +17,9 @@ import (
 // Manage changes magic.OnEvent, keeping the handler that is there, so call it before magic is in
 // use. As with certmagic, add your own protocols to the result's NextProtos.
 func (s *Stapler) Manage(magic *certmagic.Config) *tls.Config {
-	s.magic.Store(magic)
+	s.keeper.storeWith(magic)
+	s.replacer.manageWith(magic)
+
 	next := magic.OnEvent
 	if wants := magic.ShouldEmitFunc; next == nil || wants != nil {
 		// Otherwise certmagic would prepare an event for every handshake, just for us to drop.
@@ -29,13 +31,14 @@ func (s *Stapler) Manage(magic *certmagic.Config) *tls.Config {
 			if name, ok := data["identifier"].(string); ok {
 				names = []string{name}
 			}
-			s.addManaged(ctx, magic, names)
+			trackManaged(ctx, s.keeper, magic, names)
 		}
 		if next == nil {
 			return nil
 		}
 		return next(ctx, event, data)
 	}
+
 	config := magic.TLSConfig()
 	config.GetCertificate = s.Wrap(config.GetCertificate)
 	return config
@@ -45,12 +48,13 @@ func announcesCertificate(event string) bool {
 	return event == "cert_obtained" || event == "cached_managed_cert"
 }
 
-// addManaged reads the storage, as certmagic has just done, because its events hold only names and
-// its cache cannot be reached from a Config. What it misses, the first handshake brings.
-func (s *Stapler) addManaged(ctx context.Context, magic *certmagic.Config, names []string) {
+// trackManaged gives k the certificates that certmagic has for names. It reads them from the storage,
+// because certmagic's events hold only names and its cache cannot be reached from a Config. A
+// certificate that it misses is tracked at its first handshake.
+func trackManaged(ctx context.Context, k *keeper, magic *certmagic.Config, names []string) {
 	for _, name := range names {
 		if id, err := storedChain(ctx, magic, name); err == nil {
-			s.track(id.raw)
+			k.track(id.raw)
 		}
 	}
 }
@@ -61,9 +65,11 @@ func storedChain(ctx context.Context, magic *certmagic.Config, name string) (new
 		data, err := magic.Storage.Load(ctx, certmagic.StorageKeys.SiteCert(issuer.IssuerKey(), name))
 		if errors.Is(err, fs.ErrNotExist) {
 			continue
-		} else if err != nil {
+		}
+		if err != nil {
 			return identity{}, err
 		}
+
 		var raw [][]byte
 		for block, rest := pem.Decode(data); block != nil; block, rest = pem.Decode(rest) {
 			raw = append(raw, block.Bytes)
@@ -71,7 +77,7 @@ func storedChain(ctx context.Context, magic *certmagic.Config, name string) (new
 		if raw == nil {
 			continue
 		}
-		if id := identify(raw); id.unusable == nil && (newest.raw == nil || id.chain[0].NotBefore.After(newest.chain[0].NotBefore)) {
+		if id := identify(raw); id.unusable == nil && (newest.raw == nil || id.leaf().NotBefore.After(newest.leaf().NotBefore)) {
 			newest = id
 		}
 	}
@@ -79,11 +85,4 @@ func storedChain(ctx context.Context, magic *certmagic.Config, name string) (new
 		return identity{}, fs.ErrNotExist
 	}
 	return newest, nil
-}
-
-func (s *Stapler) managerFor(ctx context.Context, name string) *certmagic.Config {
-	if s.cfg.ManagerFor != nil {
-		return s.cfg.ManagerFor(ctx, name)
-	}
-	return s.magic.Load()
 }

@@ -115,7 +115,8 @@ func (p publicOnly) Public() crypto.PublicKey { return p.key }
 func (*issuer) IssuerKey() string { return "test" }
 
 func (i *issuer) Issue(_ context.Context, csr *x509.CertificateRequest) (*certmagic.IssuedCertificate, error) {
-	if i.orders.Add(1); i.broken.Load() {
+	i.orders.Add(1)
+	if i.broken.Load() {
 		return nil, errors.New("the CA is on holiday")
 	}
 	cert, err := i.ca.Sign(i.ca.Template(csr.DNSNames...), publicOnly{key: csr.PublicKey})
@@ -168,7 +169,8 @@ func TestStaplesAreFetchedAheadOfTheFirstHandshake(t *testing.T) {
 	var magic *certmagic.Config
 	var obtained atomic.Int32
 	c.start(func(m *certmagic.Config) {
-		magic, m.OnEvent = m, func(_ context.Context, event string, _ map[string]any) error {
+		magic = m
+		m.OnEvent = func(_ context.Context, event string, _ map[string]any) error {
 			if event == "cert_obtained" {
 				obtained.Add(1)
 			}
@@ -195,7 +197,8 @@ func TestOnDemandCertificateIsStapledAtOnce(t *testing.T) {
 
 func TestRevokedCertificateIsReplacedOncePerCluster(t *testing.T) {
 	c := newCluster(t)
-	staplers, configs := make([]*stapler.Stapler, 2), make([]*tls.Config, 2)
+	staplers := make([]*stapler.Stapler, 2)
+	configs := make([]*tls.Config, 2)
 	for i := range staplers {
 		staplers[i], configs[i] = c.start(func(m *certmagic.Config) { m.ReusePrivateKeys = true }, "a.example")
 	}

@@ -117,12 +117,14 @@ type sliceSigner struct {
 
 func TestNewHandleOnTheKeyIsUsed(t *testing.T) {
 	r := newRig(t, logtest.Config{})
-	s, cert := r.stapler(stapler.Config{}), r.Issue("a.example")
+	s := r.stapler(stapler.Config{})
+	cert := r.Issue("a.example")
 	key := cert.PrivateKey.(crypto.Signer)
 	for _, handle := range []crypto.PrivateKey{key, sliceSigner{key, []byte("a")}, sliceSigner{key, []byte("b")}, key} {
 		cert.PrivateKey = handle
 		got, err := s.Wrap(serve(cert))(asking())
-		if check(t, err); len(got.Certificate) != 3 || !reflect.DeepEqual(got.PrivateKey, handle) {
+		check(t, err)
+		if len(got.Certificate) != 3 || !reflect.DeepEqual(got.PrivateKey, handle) {
 			t.Errorf("got %d certificates with key %T", len(got.Certificate), got.PrivateKey)
 		}
 	}
@@ -174,7 +176,8 @@ func TestWhatIsLeftAlone(t *testing.T) {
 func TestClientThatDoesNotAskNeitherWaitsNorGetsACarrier(t *testing.T) {
 	r := newRig(t, logtest.Config{})
 	resume := r.stall()
-	s, cert := r.stapler(stapler.Config{Wait: time.Hour}), r.Issue("a.example")
+	s := r.stapler(stapler.Config{Wait: time.Hour})
+	cert := r.Issue("a.example")
 	for range 2 {
 		if got, err := s.Wrap(serve(cert))(&tls.ClientHelloInfo{}); err != nil || !reflect.DeepEqual(*got, cert) {
 			t.Fatalf("got %v, %v", got, err)
@@ -187,7 +190,8 @@ func TestClientThatDoesNotAskNeitherWaitsNorGetsACarrier(t *testing.T) {
 
 func TestSCTIsServedOnRequest(t *testing.T) {
 	r := newRig(t, logtest.Config{})
-	cert, storage := r.Issue("a.example"), newStorage(t)
+	cert := r.Issue("a.example")
+	storage := newStorage(t)
 	r.Submit(cert)
 	id := r.Identity().ID()
 	for range 2 { // the second time from storage
@@ -205,7 +209,8 @@ func TestSCTIsServedOnRequest(t *testing.T) {
 func TestClientCertificateIsStapled(t *testing.T) {
 	r := newRig(t, logtest.Config{})
 	eachCarrierAndVersion(t, func(t *testing.T, carrier x509ext.Carrier, version uint16) {
-		s, cert := r.stapler(stapler.Config{Carrier: carrier}), r.Issue("spiffe://example.org/billing")
+		s := r.stapler(stapler.Config{Carrier: carrier})
+		cert := r.Issue("spiffe://example.org/billing")
 		client := r.client("a.example")
 		client.MaxVersion = version
 		client.GetClientCertificate = s.WrapClient(func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &cert, nil })

@@ -23,7 +23,7 @@ import (
 	"github.com/ctstaple/ctstaple/x509ext"
 )
 
-// patient keeps a loaded machine from ending a hold early.
+// patient keeps a loaded machine from ending a handshake's wait early.
 const patient = time.Minute
 
 // A fault stands between the stapler and the real log.
@@ -104,7 +104,8 @@ func (r *rig) eventsOf(kind stapler.EventKind) []stapler.Event {
 func (r *rig) stapler(cfg stapler.Config) *stapler.Stapler {
 	r.tb.Helper()
 	cfg.Logs = append([]*proof.Log{r.Identity()}, cfg.Logs...)
-	cfg.Now, cfg.Logger = r.Now, slog.New(slog.NewTextHandler(r, nil))
+	cfg.Now = r.Now
+	cfg.Logger = slog.New(slog.NewTextHandler(r, nil))
 	cfg.OnEvent = func(e stapler.Event) {
 		r.mu.Lock()
 		defer r.mu.Unlock()
@@ -121,7 +122,8 @@ func (r *rig) stapler(cfg stapler.Config) *stapler.Stapler {
 
 func (r *rig) verifier(cfg verifier.Config) *verifier.Verifier {
 	r.tb.Helper()
-	cfg.Logs, cfg.Now = append([]*proof.Log{r.Identity()}, cfg.Logs...), r.Now
+	cfg.Logs = append([]*proof.Log{r.Identity()}, cfg.Logs...)
+	cfg.Now = r.Now
 	v, err := verifier.New(cfg)
 	check(r.tb, err)
 	r.tb.Cleanup(func() { v.Close() })

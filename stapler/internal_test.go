@@ -17,12 +17,13 @@ import (
 
 // stapledOnce returns a closed Stapler with its one certificate, and that certificate's record.
 func stapledOnce(tb testing.TB) (*Stapler, *cert, []byte) {
-	log, storage := logtest.New(tb, logtest.Config{}), &certmagic.FileStorage{Path: tb.TempDir()}
+	log := logtest.New(tb, logtest.Config{})
+	storage := &certmagic.FileStorage{Path: tb.TempDir()}
 	s, err := New(Config{Logs: []*proof.Log{log.Identity()}, SCT: true, Storage: storage, Logger: slog.New(slog.DiscardHandler)})
 	if err != nil {
 		tb.Fatal(err)
 	}
-	c := s.track(log.Issue("a.example").Certificate)
+	c := s.keeper.track(log.Issue("a.example").Certificate)
 	err = errors.Join(s.Refresh(tb.Context()), s.Close())
 	data, loadErr := storage.Load(tb.Context(), recordKey(c, log.Identity()))
 	if err := errors.Join(err, loadErr); err != nil {
@@ -42,7 +43,7 @@ func TestLongProofOfPresenceFallsBackToCompact(t *testing.T) {
 		p.Presence = make([]byte, test.presence)
 		slots := make([]slot, test.logs)
 		slots[0].proofs = &p
-		b, err := s.newBundle(nil, slots, time.Now())
+		b, err := newBundle(s.keeper.cfg, nil, slots, time.Now())
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -67,7 +68,8 @@ func TestBackoff(t *testing.T) {
 		seen := make(map[time.Duration]bool)
 		for range 100 {
 			d := backoff(test.streak, 5*time.Minute, &logclient.Error{RetryAfter: test.retryAfter})
-			if seen[d] = true; d < test.low || d > test.high {
+			seen[d] = true
+			if d < test.low || d > test.high {
 				t.Fatalf("%+v: got %v", test, d)
 			}
 		}
@@ -91,8 +93,8 @@ func FuzzRestore(f *testing.F) {
 	f.Add(badSCT)
 	f.Add([]byte(`{"issuer":"MAA=","head":null}`))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		c := s.newCert(good.identity)
-		err := s.sources[0].restore(c, data)
+		c := newCert(s.keeper.cfg, good.identity)
+		err := restore(c, s.keeper.logs[0], data, time.Now())
 		got := c.slot(0)
 		if (err == nil) != (got.proofs != nil) {
 			t.Fatalf("adopted %v with error %v", got.proofs, err)

@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"fmt"
 	"io"
+	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
@@ -14,6 +15,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"go.uber.org/goleak"
@@ -22,6 +24,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/test/testenv"
 	"github.com/ctstaple/ctstaple/internal/test/tlstest"
 	"github.com/ctstaple/ctstaple/logtest"
+	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/stapler"
 	"github.com/ctstaple/ctstaple/verifier"
 	"github.com/ctstaple/ctstaple/x509ext"
@@ -104,7 +107,8 @@ func TestStuckLogIsReportedBeforeItsStaplesExpire(t *testing.T) {
 func TestWaitingHandshakesShareOneFetch(t *testing.T) {
 	r := newRig(t, logtest.Config{})
 	resume := r.stall()
-	s, cert := r.stapler(stapler.Config{}), r.Issue("a.example")
+	s := r.stapler(stapler.Config{})
+	cert := r.Issue("a.example")
 	var arrived atomic.Int32
 	get := s.Wrap(func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 		if arrived.Add(1) == 50 {
@@ -150,7 +154,8 @@ func TestSlowLogHoldsOneHandshakeOnly(t *testing.T) {
 
 func TestOutageLongerThanAStaple(t *testing.T) {
 	r := newRig(t, logtest.Config{})
-	s, cert := r.stapler(stapler.Config{}), r.Issue("a.example")
+	s := r.stapler(stapler.Config{})
+	cert := r.Issue("a.example")
 	r.visit(s, cert, nil)
 	r.spoil(down)
 	r.Advance(4*time.Hour + time.Minute)
@@ -173,9 +178,10 @@ func TestOutageLongerThanAStaple(t *testing.T) {
 	r.visit(s, cert, nil)
 }
 
-func TestBackgroundRefreshAndRetryAfter(t *testing.T) {
+func TestBackgroundRefresh(t *testing.T) {
 	r := newRig(t, logtest.Config{})
-	s, cert := r.stapler(stapler.Config{RefreshInterval: 10 * time.Millisecond}), r.Issue("a.example")
+	s := r.stapler(stapler.Config{RefreshInterval: 10 * time.Millisecond})
+	cert := r.Issue("a.example")
 	first := staplesOf(t, s, cert)[0]
 	r.Advance(time.Hour)
 	tlstest.Eventually(t, "a newer staple", func() bool { return !bytes.Equal(staplesOf(t, s, cert)[0], first) })
@@ -185,12 +191,48 @@ func TestBackgroundRefreshAndRetryAfter(t *testing.T) {
 		w.WriteHeader(http.StatusTooManyRequests)
 	})
 	tlstest.Eventually(t, "the refusal", func() bool { return s.Logs()[0].Err != nil })
-	asked := r.count(api.PathProofs)
 	r.visit(s, r.Issue("b.example"), verifier.ErrNoStaple)
-	time.Sleep(200 * time.Millisecond) // twenty intervals
-	if now := r.count(api.PathProofs); now != asked {
-		t.Errorf("the log was asked %d more times", now-asked)
-	}
+}
+
+// A busyLog answers every request with "come back in ten minutes". It uses no network, so it can
+// stand in for a log under synctest's clock.
+type busyLog struct{ requests atomic.Int32 }
+
+func (l *busyLog) RoundTrip(*http.Request) (*http.Response, error) {
+	l.requests.Add(1)
+	return &http.Response{StatusCode: http.StatusTooManyRequests, Header: http.Header{"Retry-After": {"600"}}, Body: http.NoBody}, nil
+}
+
+func TestRetryAfter(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	first, second := log.Issue("a.example"), log.Issue("b.example")
+	synctest.Test(t, func(t *testing.T) {
+		busy := new(busyLog)
+		s, err := stapler.New(stapler.Config{
+			Logs:            []*proof.Log{log.Identity()},
+			RefreshInterval: time.Second,
+			HTTPClient:      &http.Client{Transport: busy},
+			Logger:          slog.New(slog.DiscardHandler),
+		})
+		check(t, err)
+		defer s.Close()
+		check(t, s.Add(&first))
+		synctest.Wait()
+		asked := busy.requests.Load()
+
+		// Neither a handshake for a new certificate nor the timer brings the next request forward.
+		_, err = s.Wrap(serve(second))(asking())
+		check(t, err)
+		time.Sleep(599 * time.Second)
+		if now := busy.requests.Load(); now != asked {
+			t.Errorf("the log was asked %d more times", now-asked)
+		}
+
+		time.Sleep(3 * time.Second)
+		if busy.requests.Load() == asked {
+			t.Error("the log was not asked again")
+		}
+	})
 }
 
 func TestProxyIsUsed(t *testing.T) {
@@ -258,7 +300,8 @@ func TestShortLivedCertificates(t *testing.T) {
 	}
 	r.Advance(2 * time.Hour)
 	refresh(t, s)
-	if wantStates(t, s); r.said("level=") != 0 {
+	wantStates(t, s)
+	if r.said("level=") != 0 {
 		t.Errorf("the operator was bothered:\n%s", &r.output)
 	}
 }
@@ -300,7 +343,8 @@ func TestSuccessiveStaplersLoseAndLeakNothing(t *testing.T) {
 	r := newRig(t, logtest.Config{})
 	client := &http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
 	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
-	s, cert := r.stapler(stapler.Config{HTTPClient: client}), r.Issue("a.example")
+	s := r.stapler(stapler.Config{HTTPClient: client})
+	cert := r.Issue("a.example")
 	r.visit(s, cert, nil)
 	r.spoil(down)
 	r.Advance(time.Hour)
@@ -315,7 +359,8 @@ func TestSuccessiveStaplersLoseAndLeakNothing(t *testing.T) {
 		r.visit(s, cert, nil)
 	}
 	s.Close()
-	if r.visit(s, cert, nil); s.Refresh(t.Context()) == nil {
+	r.visit(s, cert, nil)
+	if s.Refresh(t.Context()) == nil {
 		t.Error("a closed stapler refreshed")
 	}
 }

@@ -9,9 +9,9 @@ import (
 type queue struct {
 	ready chan struct{} // signalled after each push
 
-	mu     sync.Mutex
+	mu     sync.Mutex // guards order and queued
 	order  []*cert
-	queued map[*cert]bool
+	queued map[*cert]bool // an entry of order that is missing here was removed, and is skipped
 }
 
 func newQueue() *queue {
@@ -30,7 +30,7 @@ func (q *queue) push(certs ...*cert) {
 	signal(q.ready)
 }
 
-// remove reports whether c was waiting.
+// remove takes c out of the queue, and reports whether it was there.
 func (q *queue) remove(c *cert) bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -45,7 +45,8 @@ func (q *queue) take(n int) (taken []*cert) {
 	defer q.mu.Unlock()
 	for len(q.order) > 0 && len(taken) < n {
 		c := q.order[0]
-		q.order[0], q.order = nil, q.order[1:]
+		q.order[0] = nil // lets a forgotten certificate be collected
+		q.order = q.order[1:]
 		if q.queued[c] {
 			delete(q.queued, c)
 			taken = append(taken, c)
@@ -72,12 +73,5 @@ func (q *queue) next(ctx context.Context, n int) []*cert {
 func (q *queue) each(ctx context.Context, f func(context.Context, *cert)) {
 	for taken := q.next(ctx, 1); taken != nil; taken = q.next(ctx, 1) {
 		f(ctx, taken[0])
-	}
-}
-
-func signal(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
 	}
 }

@@ -4,96 +4,106 @@ import (
 	"bytes"
 	"context"
 	"crypto/tls"
-	"encoding/hex"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
 	"path"
-	"slices"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/caddyserver/certmagic"
 )
 
-const (
-	replacementsPrefix = "ctstaple/replacements"
-	replaceTimeout     = 10 * time.Minute
-	attemptWindow      = 24 * time.Hour
-	maxRemembered      = 32 // revoked certificates of one name
-)
+const replaceTimeout = 10 * time.Minute
 
 var (
 	errUnmanaged = errors.New("it is not managed by certmagic, so you must replace it, with a new key")
 	errTooSoon   = errors.New("too soon after the last attempt")
 )
 
-// A history is the cluster's record of the replacements for one name. It counts successes too, or
-// a CA and a log that disagree would have certificates issued without end.
-type history struct {
-	Attempts []time.Time `json:"attempts"`
-	Revoked  []string    `json:"revoked"` // fingerprints
+// A replacer has certmagic issue a successor, with a new key, to each revoked certificate.
+type replacer struct {
+	cfg           *Config
+	keeper        *keeper
+	storageHealth *storageHealth
+	managed       atomic.Pointer[certmagic.Config] // from Manage
 }
 
-// allow records an attempt at now, if one is due. There are at most five in any day.
-func (h *history) allow(now time.Time) bool {
-	pauses := [...]time.Duration{time.Minute, 10 * time.Minute, time.Hour, 6 * time.Hour}
-	h.Attempts = slices.DeleteFunc(h.Attempts, func(t time.Time) bool { return now.Sub(t).Abs() > attemptWindow })
-	if n := len(h.Attempts); n > len(pauses) || n > 0 && now.Sub(h.Attempts[n-1]) < pauses[n-1] {
-		return false
+// A replacement is the replacer's record of one certificate.
+type replacement struct {
+	mu          sync.Mutex                      // lets one goroutine at a time replace the certificate
+	successor   atomic.Pointer[tls.Certificate] // served in its place, once it has been replaced
+	lastFailure atomic.Pointer[string]          // the last that the operator was told of
+}
+
+func (r *replacement) inherit(was *replacement) {
+	r.successor.Store(was.successor.Load())
+	r.lastFailure.Store(was.lastFailure.Load())
+}
+
+// manageWith makes magic the manager of every name, unless Config.ManagerFor is set.
+func (r *replacer) manageWith(magic *certmagic.Config) { r.managed.Store(magic) }
+
+func (r *replacer) managerFor(ctx context.Context, name string) *certmagic.Config {
+	if r.cfg.ManagerFor != nil {
+		return r.cfg.ManagerFor(ctx, name)
 	}
-	h.Attempts = append(h.Attempts, now)
-	return true
+	return r.managed.Load()
 }
 
-// replace has a revoked certificate's successor served in its place. A Config cannot evict from
-// certmagic's cache, so the revoked one stays there until its renewal falls due; until then this
+// replace has a revoked certificate's successor served in its place. A certmagic.Config cannot evict
+// from its cache, so the revoked one stays there until its renewal falls due. Until then replace
 // runs at each round of upkeep, and so follows the successor's OCSP staples and renewals.
-func (s *Stapler) replace(ctx context.Context, c *cert) {
+func (r *replacer) replace(ctx context.Context, c *cert) {
 	if !c.isRevoked() || c.excluded {
 		return
 	}
-	c.replacing.Lock()
-	defer c.replacing.Unlock()
-	successor, err := s.findSuccessor(ctx, c)
+	c.replacement.mu.Lock()
+	defer c.replacement.mu.Unlock()
+
+	successor, err := r.findSuccessor(ctx, c)
 	if err != nil {
-		if ctx.Err() == nil && !errors.Is(err, errTooSoon) && c.successor.Load() == nil {
-			s.reportStuck(c, err)
+		if ctx.Err() == nil && !errors.Is(err, errTooSoon) && c.replacement.successor.Load() == nil {
+			r.reportFailure(c, err)
 		}
 		return
 	}
-	// Fetch ahead, and never let two certificates stand in for each other.
-	next := s.track(successor.Certificate)
-	if next == nil || next == c || next.successor.Load() != nil {
-		return
+
+	// Tracking the successor fetches its staples before its first handshake.
+	next := r.keeper.track(successor.Certificate)
+	if next == nil || next == c || next.replacement.successor.Load() != nil {
+		return // two certificates must never stand in for each other
 	}
-	if next.touch(); c.successor.Swap(successor) == nil {
-		s.cfg.Logger.Info("replaced the revoked certificate", "names", c.names())
-		s.emit(Event{Kind: EventReplaced, Names: c.names()})
+	next.usage.touch()
+
+	previous := c.replacement.successor.Swap(successor)
+	if previous == nil {
+		r.cfg.Logger.Info("replaced the revoked certificate", "names", c.names())
+		r.cfg.emit(Event{Kind: EventReplaced, Names: c.names()})
 	}
 }
 
-func (s *Stapler) reportStuck(c *cert, err error) {
-	c.mu.Lock()
-	repeated := c.stuck == err.Error()
-	c.stuck = err.Error()
-	c.mu.Unlock()
-	if !repeated {
-		s.cfg.Logger.Error("cannot replace the revoked certificate", "names", c.names(), "error", err)
-		s.emit(Event{Kind: EventReplaceFailed, Names: c.names(), Err: err})
+// reportFailure tells the operator of a failure, unless it is the same as the last.
+func (r *replacer) reportFailure(c *cert, err error) {
+	last := c.replacement.lastFailure.Swap(new(err.Error()))
+	if last == nil || *last != err.Error() {
+		r.cfg.Logger.Error("cannot replace the revoked certificate", "names", c.names(), "error", err)
+		r.cfg.emit(Event{Kind: EventReplaceFailed, Names: c.names(), Err: err})
 	}
 }
 
-func (s *Stapler) findSuccessor(ctx context.Context, c *cert) (*tls.Certificate, error) {
+func (r *replacer) findSuccessor(ctx context.Context, c *cert) (*tls.Certificate, error) {
 	ctx, cancel := context.WithTimeout(ctx, replaceTimeout)
 	defer cancel()
-	name := c.names()[0] // certmagic's certificates have one
-	magic := s.managerFor(ctx, name)
+	name := c.names()[0] // certmagic issues a certificate for each name
+	magic := r.managerFor(ctx, name)
 	if magic == nil {
 		return nil, errUnmanaged
 	}
-	if c.successor.Load() == nil {
-		if err := s.renewOnce(ctx, magic, name, c); err != nil {
+
+	if c.replacement.successor.Load() == nil {
+		if err := r.renewOnce(ctx, magic, name, c); err != nil {
 			return nil, err
 		}
 	}
@@ -108,41 +118,40 @@ func (s *Stapler) findSuccessor(ctx context.Context, c *cert) (*tls.Certificate,
 }
 
 // renewOnce has the stored certificate renewed if it is still c, under a lock that the cluster shares.
-func (s *Stapler) renewOnce(ctx context.Context, magic *certmagic.Config, name string, c *cert) error {
-	storage, safeName := magic.Storage, certmagic.StorageKeys.Safe(name)
-	lock, key := "ctstaple_replace_"+safeName, path.Join(replacementsPrefix, safeName+".json")
+func (r *replacer) renewOnce(ctx context.Context, magic *certmagic.Config, name string, c *cert) error {
+	storage := magic.Storage
+	safeName := certmagic.StorageKeys.Safe(name)
+	lock := "ctstaple_replace_" + safeName
 	if err := storage.Lock(ctx, lock); err != nil {
 		return fmt.Errorf("locking the storage: %w", err)
 	}
 	defer func() {
 		if err := storage.Unlock(context.WithoutCancel(ctx), lock); err != nil {
-			s.storageFailed(err)
+			r.storageHealth.failed(err)
 		}
 	}()
 
 	stored, err := storedChain(ctx, magic, name)
 	if errors.Is(err, fs.ErrNotExist) {
 		return errUnmanaged
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
-	var h history
-	if data, err := storage.Load(ctx, key); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	key := path.Join(replacementsPrefix, safeName+".json")
+	h, err := loadHistory(ctx, storage, key)
+	if err != nil {
 		return err
-	} else if json.Unmarshal(data, &h) != nil {
-		h = history{} // a damaged record must not keep a revoked certificate in service
 	}
-	revoked := hex.EncodeToString(c.fingerprint[:])
-	seen := slices.Contains(h.Revoked, revoked)
-	switch {
-	case stored.fingerprint != c.fingerprint && seen:
-		return nil // by another server, or before a reload
-	case stored.fingerprint != c.fingerprint:
+	if stored.fingerprint != c.fingerprint {
+		if h.lists(c.fingerprint) {
+			return nil // another server has renewed it, or this one did before a reload
+		}
 		return errUnmanaged
-	case !h.allow(s.cfg.Now()):
-		return errTooSoon
-	case !seen:
-		h.Revoked = append(h.Revoked[max(0, len(h.Revoked)-maxRemembered+1):], revoked)
+	}
+
+	if err := h.addAttempt(c.fingerprint, r.cfg.Now()); err != nil {
+		return err
 	}
 	if err := storeJSON(ctx, storage, key, h); err != nil {
 		return err
@@ -166,6 +175,7 @@ func renewWithNewKey(ctx context.Context, magic certmagic.Config, name string) e
 		}
 		return next(ctx, event, data)
 	}
+
 	err := magic.RenewCertAsync(ctx, name, true)
 	if cause := context.Cause(ctx); err != nil && cause != nil {
 		return cause

@@ -1,12 +1,8 @@
 package stapler
 
 import (
-	"bytes"
-	"cmp"
 	"crypto/x509"
-	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/ctstaple/ctstaple/proof"
@@ -56,53 +52,6 @@ type LogStatus struct {
 	Failures uint64 // failed attempts so far
 }
 
-// Certificates describes each certificate, in order of name and then of expiry.
-func (s *Stapler) Certificates() []Status {
-	var all []Status
-	for c := range s.all() {
-		s.update(c)
-		all = append(all, s.status(c))
-	}
-	slices.SortFunc(all, func(a, b Status) int {
-		if byName := slices.Compare(a.Names, b.Names); byName != 0 || a.Leaf == nil {
-			return byName
-		}
-		return cmp.Or(a.Leaf.NotAfter.Compare(b.Leaf.NotAfter), bytes.Compare(a.ID[:], b.ID[:]))
-	})
-	return all
-}
-
-func (s *Stapler) status(c *cert) Status {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	status := Status{Names: c.names(), ID: c.id, State: c.state}
-	if c.unusable == nil {
-		status.Leaf = c.leaf()
-	}
-	_, final := c.finalState(s.cfg.Now())
-	for i, src := range s.sources {
-		staple, sl := Staple{Log: src.log, Err: c.unusable}, c.slots[i]
-		if !final {
-			staple.Err = cmp.Or(sl.refusal, src.failure())
-		}
-		if !final && sl.proofs != nil && sl.proofs.Status == proof.Current {
-			staple.Signed, staple.Expiry = sl.proofs.Head.Time(), sl.proofs.Head.Expiry(0)
-		}
-		status.Staples = append(status.Staples, staple)
-	}
-	return status
-}
-
-// Logs describes each log, in the order of Config.Logs.
-func (s *Stapler) Logs() []LogStatus {
-	all := make([]LogStatus, len(s.sources))
-	for i, src := range s.sources {
-		h := src.condition()
-		all[i] = LogStatus{src.log, h.err, h.failures}
-	}
-	return all
-}
-
 // An EventKind names a change.
 type EventKind string
 
@@ -123,35 +72,4 @@ type Event struct {
 	Names []string   // of the certificate, if it is about one
 	Log   *proof.Log // if it is about a log
 	Err   error      // the cause, if it is about a failure
-}
-
-func (s *Stapler) emit(e Event) {
-	if s.cfg.OnEvent != nil {
-		s.cfg.OnEvent(e)
-	}
-}
-
-// announce tells the operator of a change of state.
-func (s *Stapler) announce(c *cert, before, after State) {
-	logger, names := s.cfg.Logger, c.names()
-	switch after {
-	case Stapled:
-		if before == Pending {
-			logger.Debug("the certificate is stapled", "names", names)
-		} else {
-			logger.Info("the certificate is stapled", "names", names)
-		}
-		s.emit(Event{Kind: EventStapled, Names: names})
-	case Unstapled:
-		var causes []error
-		for _, staple := range s.status(c).Staples {
-			causes = append(causes, staple.Err)
-		}
-		err := cmp.Or(errors.Join(causes...), errors.New("its last staple has expired"))
-		logger.Error("serving the certificate without a staple; enforcing clients will refuse it", "names", names, "error", err)
-		s.emit(Event{Kind: EventUnstapled, Names: names, Err: err})
-	case Revoked:
-		logger.Error("the certificate has been revoked, and is no longer stapled", "names", names)
-		s.emit(Event{Kind: EventRevoked, Names: names})
-	}
 }

@@ -2,28 +2,19 @@ package stapler
 
 import (
 	"context"
-	"crypto/x509"
-	"encoding/hex"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"io/fs"
+	"log/slog"
 	"path"
-	"slices"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/caddyserver/certmagic"
-
-	"github.com/ctstaple/ctstaple/logclient"
-	"github.com/ctstaple/ctstaple/proof"
 )
 
 const (
-	// Records are filed under the day on which their certificate expires, so that old ones can be
-	// deleted unread, whichever server wrote them.
-	staplesPrefix = "ctstaple/staples"
-
-	maxRecord      = 256 << 10
 	storageTimeout = 10 * time.Second
 	flushTimeout   = 2 * time.Second
 
@@ -32,172 +23,118 @@ const (
 	saveFraction = 8
 )
 
-// A record is one log's proofs for one certificate, as they are stored.
-type record struct {
-	Issuer   []byte `json:"issuer"`
-	Head     []byte `json:"head"`
-	Presence []byte `json:"presence"`
-	Currency []byte `json:"currency,omitempty"`
-	SCT      []byte `json:"sct,omitempty"`
+// A store keeps staples in a certmagic.Storage, for restarts and for the other servers of a cluster.
+// Without a storage it does nothing.
+type store struct {
+	cfg       *Config
+	logs      []*logState
+	publisher *publisher
+	health    *storageHealth
+	pending   *queue
+	managed   atomic.Pointer[certmagic.Config] // from Manage; its storage is the default
 }
 
-func recordKey(c *cert, log *proof.Log) string {
-	return path.Join(staplesPrefix, c.leaf().NotAfter.UTC().Format(time.DateOnly),
-		hex.EncodeToString(c.fingerprint[:])+"-"+log.ID().Hint().String()+".json")
+// A storedState is the store's record of one certificate.
+type storedState struct {
+	mu     sync.Mutex    // lets one goroutine at a time read or write the certificate's records
+	loaded chan struct{} // closed once the storage has been asked for them
 }
 
-func (s *Stapler) storage() certmagic.Storage {
-	if magic := s.magic.Load(); s.cfg.Storage == nil && magic != nil {
-		return magic.Storage
-	}
-	return s.cfg.Storage
-}
-
-func (c *cert) isLoaded() bool {
+func (s *storedState) isLoaded() bool {
 	select {
-	case <-c.loaded:
+	case <-s.loaded:
 		return true
 	default:
 		return false
 	}
 }
 
-// syncStorage reads what the storage may know better, and writes what it lacks.
-func (s *Stapler) syncStorage(ctx context.Context, c *cert) {
+func (s *store) storage() certmagic.Storage {
+	if magic := s.managed.Load(); s.cfg.Storage == nil && magic != nil {
+		return magic.Storage
+	}
+	return s.cfg.Storage
+}
+
+// schedule queues certificates to be synced in the background.
+func (s *store) schedule(certs ...*cert) { s.pending.push(certs...) }
+
+func (s *store) run(ctx context.Context) { s.pending.each(ctx, s.sync) }
+
+// sync reads what the storage may know better, and writes what it lacks.
+func (s *store) sync(ctx context.Context, c *cert) {
 	ctx, cancel := context.WithTimeout(ctx, storageTimeout)
 	defer cancel()
 	s.load(ctx, c)
-	s.update(c)
+	s.publisher.update(c)
 	s.save(ctx, c)
 }
 
 // load reads a certificate's records when it is new, and again while a log is down: another server
-// of the cluster may still reach it.
-func (s *Stapler) load(ctx context.Context, c *cert) {
-	c.storing.Lock()
-	defer c.storing.Unlock()
-	first := !c.isLoaded()
+// of the cluster may still reach that log.
+func (s *store) load(ctx context.Context, c *cert) {
+	c.stored.mu.Lock()
+	defer c.stored.mu.Unlock()
+	first := !c.stored.isLoaded()
 	if first {
-		defer close(c.loaded)
+		defer close(c.stored.loaded)
 	}
-	storage, now := s.storage(), s.cfg.Now()
+	storage := s.storage()
+	now := s.cfg.Now()
 	if storage == nil || !c.wanted(now) {
 		return
 	}
-	for i, src := range s.sources {
-		held := c.slot(i).proofs
-		behind := held == nil || now.Sub(held.Head.Time()) > src.log.ValidFor()/saveFraction
-		if !behind || !first && src.failure() == nil {
+
+	for _, log := range s.logs {
+		p := c.slot(log.index).proofs
+		recent := p != nil && now.Sub(p.Head.Time()) <= log.identity.ValidFor()/saveFraction
+		if recent || !first && log.failure() == nil {
 			continue
 		}
-		key := recordKey(c, src.log)
+
+		key := recordKey(c, log.identity)
 		data, err := storage.Load(ctx, key)
 		if errors.Is(err, fs.ErrNotExist) {
 			continue
-		} else if err != nil {
-			s.storageFailed(err)
-		} else if err := src.restore(c, data); err != nil && first {
+		}
+		if err != nil {
+			s.health.failed(err)
+			continue
+		}
+		if err := restore(c, log, data, s.cfg.Now()); err != nil && first {
 			s.cfg.Logger.Warn("ignoring a stored staple", "key", key, "error", err)
 		}
 	}
 }
 
-// restore adopts a stored record, trusting nothing in it.
-func (src *source) restore(c *cert, data []byte) error {
-	if len(data) > maxRecord {
-		return fmt.Errorf("it has %d bytes; the limit is %d", len(data), maxRecord)
-	}
-	var r record
-	if err := json.Unmarshal(data, &r); err != nil {
-		return err
-	}
-	if _, ok := c.identified(); !ok {
-		issuer, err := x509.ParseCertificate(r.Issuer)
-		if err != nil {
-			return fmt.Errorf("issuer: %w", err)
-		}
-		c.findIssuer([]*x509.Certificate{issuer})
-	}
-	id, ok := c.identified()
-	if !ok {
-		return errors.New("its issuer did not sign the certificate")
-	}
-	p, err := r.verify(src.log, id, src.s.cfg.Now())
-	if err != nil {
-		return err
-	}
-	src.client.Remember(p.Head)
-	src.anchored.Store(true)
-	c.adopt(src.index, p)
-
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	sl := &c.slots[src.index]
-	if sl.saved = p; sl.sct == nil && validSCT(src.log, c.leaf(), c.issuer, r.SCT) {
-		sl.sct = r.SCT
-	}
-	return nil
-}
-
-// verify accepts a head that has expired: it is still one that the log must extend, and a
-// revocation under it still stands.
-func (r *record) verify(log *proof.Log, cert logclient.Cert, now time.Time) (*logclient.Proofs, error) {
-	signed, err := proof.ParseSignedHead(r.Head)
-	if err != nil {
-		return nil, err
-	}
-	head, err := log.VerifyHead(signed)
-	if err != nil {
-		return nil, err
-	}
-	if err := head.CheckFresh(now, 0, proof.ClockTolerance); errors.Is(err, proof.ErrFromFuture) {
-		return nil, err
-	}
-	found, err := head.VerifyPresence(cert.Leaf, cert.ID, r.Presence)
-	if err != nil {
-		return nil, err
-	}
-	p := &logclient.Proofs{Head: head, Status: found.Status, Index: found.Index, Presence: r.Presence}
-	if p.Status != proof.Current {
-		return p, nil
-	}
-	if len(r.Currency) != len(p.Currency) {
-		return nil, fmt.Errorf("%w: a proof of currency of %d bytes", proof.ErrMalformed, len(r.Currency))
-	}
-	p.Currency = proof.Currency(r.Currency)
-	return p, head.VerifyCurrency(cert.ID, p.Currency)
-}
-
-func (s *Stapler) save(ctx context.Context, c *cert) {
+func (s *store) save(ctx context.Context, c *cert) {
 	storage := s.storage()
 	if storage == nil {
 		return
 	}
-	c.storing.Lock()
-	defer c.storing.Unlock()
-	c.mu.Lock()
-	issuer, slots := c.issuer, slices.Clone(c.slots)
-	c.mu.Unlock()
-	for i, sl := range slots {
-		if !sl.unsaved() || ctx.Err() != nil {
+	c.stored.mu.Lock()
+	defer c.stored.mu.Unlock()
+
+	f := c.snapshot()
+	for i, sl := range f.slots {
+		if !needsSaving(sl) || ctx.Err() != nil {
 			continue
 		}
-		p := sl.proofs
-		r := record{Issuer: issuer.Raw, Head: p.Head.Signed().Bytes(), Presence: p.Presence, SCT: sl.sct}
-		if p.Status == proof.Current {
-			r.Currency = p.Currency[:]
-		}
-		if err := storeJSON(ctx, storage, recordKey(c, s.sources[i].log), r); err != nil {
-			s.storageFailed(err)
+		if err := storeJSON(ctx, storage, recordKey(c, s.logs[i].identity), newRecord(f.issuer, sl)); err != nil {
+			s.health.failed(err)
 			continue
 		}
-		if s.storageFailing.Swap(false) {
-			s.cfg.Logger.Info("staples are being stored again")
-		}
-		c.mu.Lock()
-		c.slots[i].saved = p
-		c.mu.Unlock()
+		s.health.succeeded()
+		c.saved(i, sl.proofs)
 	}
+}
+
+func needsSaving(sl slot) bool {
+	if sl.proofs == nil || sl.saved == nil {
+		return sl.proofs != nil
+	}
+	head := sl.proofs.Head
+	return sl.proofs.Status != sl.saved.Status || head.Time().Sub(sl.saved.Head.Time()) >= head.Log().ValidFor()/saveFraction
 }
 
 func storeJSON[T any](ctx context.Context, storage certmagic.Storage, key string, value T) error {
@@ -208,24 +145,10 @@ func storeJSON[T any](ctx context.Context, storage certmagic.Storage, key string
 	return storage.Store(ctx, key, data)
 }
 
-func (sl *slot) unsaved() bool {
-	if sl.proofs == nil || sl.saved == nil {
-		return sl.proofs != nil
-	}
-	head := sl.proofs.Head
-	return sl.proofs.Status != sl.saved.Status || head.Time().Sub(sl.saved.Head.Time()) >= head.Log().ValidFor()/saveFraction
-}
-
-func (s *Stapler) storageFailed(err error) {
-	if !errors.Is(err, context.Canceled) && !s.storageFailing.Swap(true) {
-		s.cfg.Logger.Warn("the storage is failing; staples are served from memory, and may not survive a restart", "error", err)
-	}
-}
-
-// sweepStorage deletes the records of certificates that expired before yesterday.
-func (s *Stapler) sweepStorage(ctx context.Context) {
+// sweep deletes the records of certificates that expired before yesterday.
+func (s *store) sweep(ctx context.Context) {
 	storage := s.storage()
-	if storage == nil || s.count.Load() == 0 {
+	if storage == nil {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, storageTimeout)
@@ -235,5 +158,28 @@ func (s *Stapler) sweepStorage(ctx context.Context) {
 		if day, err := time.Parse(time.DateOnly, path.Base(key)); err == nil && s.cfg.Now().Sub(day) > 48*time.Hour {
 			_ = storage.Delete(ctx, key) // likewise
 		}
+	}
+}
+
+// storageHealth tells the operator once when the storage begins to fail, and once when it recovers.
+type storageHealth struct {
+	logger  *slog.Logger
+	failing atomic.Bool
+}
+
+func (h *storageHealth) failed(err error) {
+	if errors.Is(err, context.Canceled) {
+		return
+	}
+	wasFailing := h.failing.Swap(true)
+	if !wasFailing {
+		h.logger.Warn("the storage is failing; staples are served from memory, and may not survive a restart", "error", err)
+	}
+}
+
+func (h *storageHealth) succeeded() {
+	wasFailing := h.failing.Swap(false)
+	if wasFailing {
+		h.logger.Info("staples are being stored again")
 	}
 }

@@ -35,7 +35,8 @@ func newStorage(tb testing.TB) *storage {
 }
 
 func (s *storage) fault(ctx context.Context) error {
-	if s.calls.Add(1); s.hung.Load() {
+	s.calls.Add(1)
+	if s.hung.Load() {
 		<-ctx.Done()
 		return ctx.Err()
 	} else if s.broken.Load() {
@@ -131,7 +132,8 @@ func (unreachable) RoundTrip(*http.Request) (*http.Response, error) {
 
 func TestClusterSharesStaples(t *testing.T) {
 	r := newRig(t, logtest.Config{})
-	cert, storage := r.Issue("a.example"), newStorage(t)
+	cert := r.Issue("a.example")
+	storage := newStorage(t)
 	connected := r.stapler(stapler.Config{Storage: storage})
 	cutOff := r.stapler(stapler.Config{Storage: storage, HTTPClient: &http.Client{Transport: unreachable{}}})
 	check(t, connected.Add(&cert))
@@ -148,7 +150,8 @@ func TestClusterSharesStaples(t *testing.T) {
 
 func TestFailingStorageStopsNothing(t *testing.T) {
 	r := newRig(t, logtest.Config{})
-	cert, storage := r.Issue("a.example"), newStorage(t)
+	cert := r.Issue("a.example")
+	storage := newStorage(t)
 	storage.broken.Store(true)
 	s := r.stapler(stapler.Config{Storage: storage})
 	for range 3 {
@@ -169,7 +172,8 @@ func TestFailingStorageStopsNothing(t *testing.T) {
 
 func TestWarmHandshakesTouchNeitherStorageNorLog(t *testing.T) {
 	r := newRig(t, logtest.Config{})
-	cert, storage := r.Issue("a.example"), newStorage(t)
+	cert := r.Issue("a.example")
+	storage := newStorage(t)
 	s := r.stapler(stapler.Config{Storage: storage})
 	r.visit(s, cert, nil)
 	refresh(t, s)
@@ -236,7 +240,8 @@ func TestLogIsHeldToTheStoredHead(t *testing.T) {
 	})
 	s := r.stapler(stapler.Config{Storage: storage})
 	r.visit(s, cert, verifier.ErrNoStaple)
-	if err := s.Refresh(t.Context()); r.said("not consistent") == 0 {
+	err := s.Refresh(t.Context())
+	if r.said("not consistent") == 0 {
 		t.Errorf("Refresh gave %v", err)
 	}
 }
@@ -247,7 +252,8 @@ func TestRecordsOfExpiredCertificatesAreDeleted(t *testing.T) {
 	s := r.stapler(stapler.Config{Storage: storage})
 	check(t, s.Add(new(r.Issue("long.example"))))
 	for _, want := range []int{2, 1} {
-		if refresh(t, s); len(storage.records(t)) != want {
+		refresh(t, s)
+		if len(storage.records(t)) != want {
 			t.Fatalf("the records are %v, want %d", storage.records(t), want)
 		}
 		r.Advance(72 * time.Hour)

@@ -34,14 +34,15 @@ func (s *Stapler) GuardTickets(config *tls.Config, maxAge time.Duration) {
 		if chosen == nil {
 			chosen = config
 		}
-		return (&guard{s: s, base: chosen, maxAge: maxAge}).config(), nil
+		g := &guard{rules: s.tickets, base: chosen, maxAge: maxAge}
+		return g.config(), nil
 	}
 }
 
 // A guard serves one connection. The ticket callbacks are not told which certificate was sent or
 // which session was resumed, so it remembers that for them.
 type guard struct {
-	s       *Stapler
+	rules   *ticketRules
 	base    *tls.Config
 	maxAge  time.Duration
 	sent    *tls.Certificate
@@ -50,7 +51,8 @@ type guard struct {
 
 func (g *guard) config() *tls.Config {
 	config := g.base.Clone()
-	config.WrapSession, config.UnwrapSession = g.wrap, g.unwrap
+	config.WrapSession = g.wrap
+	config.UnwrapSession = g.unwrap
 	if get := g.base.GetCertificate; get != nil {
 		config.GetCertificate = func(hello *tls.ClientHelloInfo) (_ *tls.Certificate, err error) {
 			g.sent, err = get(hello)
@@ -64,10 +66,8 @@ func (g *guard) wrap(cs tls.ConnectionState, session *tls.SessionState) ([]byte,
 	// A ticket issued on resumption keeps the old deadline: the client has seen no new staple.
 	if cs.DidResume {
 		session.Extra = append(session.Extra, g.resumed)
-	} else if deadline := g.deadline(); !deadline.IsZero() {
-		leaf := sha256.Sum256(g.sent.Certificate[0])
-		stamp := binary.BigEndian.AppendUint64([]byte(stampPrefix), uint64(deadline.UnixMilli()))
-		session.Extra = append(session.Extra, append(stamp, leaf[:]...))
+	} else if stamp := g.rules.stamp(g.sent, g.maxAge); stamp != nil {
+		session.Extra = append(session.Extra, stamp)
 	}
 	if g.base.WrapSession != nil {
 		return g.base.WrapSession(cs, session)
@@ -84,7 +84,7 @@ func (g *guard) unwrap(ticket []byte, cs tls.ConnectionState) (*tls.SessionState
 	if err != nil || session == nil {
 		return nil, err
 	}
-	i := slices.IndexFunc(session.Extra, g.accepts)
+	i := slices.IndexFunc(session.Extra, g.rules.accepts)
 	if i < 0 {
 		return nil, nil
 	}
@@ -92,43 +92,66 @@ func (g *guard) unwrap(ticket []byte, cs tls.ConnectionState) (*tls.SessionState
 	return session, nil
 }
 
-func (g *guard) accepts(stamp []byte) bool {
+// ticketRules decides for how long a session may be resumed. It writes that in a stamp, which the
+// session's ticket carries.
+type ticketRules struct {
+	cfg     *Config
+	revoked *revocations
+}
+
+// stamp returns the stamp for a session in which sent was sent, or nil if it had no valid staple.
+func (r *ticketRules) stamp(sent *tls.Certificate, maxAge time.Duration) []byte {
+	deadline := r.deadline(sent, maxAge)
+	if deadline.IsZero() {
+		return nil
+	}
+	leaf := sha256.Sum256(sent.Certificate[0])
+	stamp := binary.BigEndian.AppendUint64([]byte(stampPrefix), uint64(deadline.UnixMilli()))
+	return append(stamp, leaf[:]...)
+}
+
+func (r *ticketRules) accepts(stamp []byte) bool {
 	rest, ok := bytes.CutPrefix(stamp, []byte(stampPrefix))
 	if !ok || len(rest) != 8+sha256.Size {
 		return false
 	}
-	_, revoked := g.s.revoked.Load(fingerprint(rest[8:]))
-	return !revoked && g.s.cfg.Now().UnixMilli() < int64(binary.BigEndian.Uint64(rest))
+	deadline := int64(binary.BigEndian.Uint64(rest))
+	return !r.revoked.has(fingerprint(rest[8:])) && r.cfg.Now().UnixMilli() < deadline
 }
 
 // deadline returns when the first of the valid staples that were sent runs out, or zero for none.
-func (g *guard) deadline() (first time.Time) {
-	if g.sent == nil || len(g.sent.Certificate) == 0 {
+func (r *ticketRules) deadline(sent *tls.Certificate, maxAge time.Duration) (first time.Time) {
+	if sent == nil || len(sent.Certificate) == 0 {
 		return first
 	}
-	staples, _ := x509ext.FromCertificate(g.sent.Certificate[len(g.sent.Certificate)-1]) // none on an error
-	for _, sct := range g.sent.SignedCertificateTimestamps {
+	staples, _ := x509ext.FromCertificate(sent.Certificate[len(sent.Certificate)-1]) // none on an error
+	for _, sct := range sent.SignedCertificateTimestamps {
 		if staple, ok := x509ext.FromSCT(sct); ok {
 			staples = append(staples, staple)
 		}
 	}
-	now := g.s.cfg.Now()
+
+	now := r.cfg.Now()
 	for _, encoded := range staples {
-		if expiry := g.expiry(encoded); expiry.After(now) && (first.IsZero() || expiry.Before(first)) {
+		if expiry := r.expiry(encoded, maxAge); expiry.After(now) && (first.IsZero() || expiry.Before(first)) {
 			first = expiry
 		}
 	}
 	return first
 }
 
-func (g *guard) expiry(encoded []byte) time.Time {
+// expiry returns when a staple runs out, or zero if it is not from one of the logs.
+func (r *ticketRules) expiry(encoded []byte, maxAge time.Duration) time.Time {
 	staple, err := x509ext.Parse(encoded)
-	for _, log := range g.s.cfg.Logs {
-		if err != nil || log.ID().Hint() != staple.Head.Log {
+	if err != nil {
+		return time.Time{}
+	}
+	for _, log := range r.cfg.Logs {
+		if log.ID().Hint() != staple.Head.Log {
 			continue
 		}
-		if g.maxAge > 0 {
-			return staple.Head.Time.Add(min(g.maxAge, log.ValidFor()))
+		if maxAge > 0 {
+			return staple.Head.Time.Add(min(maxAge, log.ValidFor()))
 		}
 		return staple.Head.Time.Add(log.ValidFor())
 	}

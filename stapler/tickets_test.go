@@ -17,11 +17,13 @@ func TestTicketsLastNoLongerThanTheStaple(t *testing.T) {
 	r := newRig(t, logtest.Config{})
 	eachCarrierAndVersion(t, func(t *testing.T, carrier x509ext.Carrier, version uint16) {
 		for maxAge, step := range map[time.Duration]time.Duration{0: 90 * time.Minute, time.Hour: 25 * time.Minute} {
-			s, cert := r.stapler(stapler.Config{Carrier: carrier}), r.Issue("a.example")
+			s := r.stapler(stapler.Config{Carrier: carrier})
+			cert := r.Issue("a.example")
 			config := server(s, cert)
 			s.GuardTickets(config, maxAge)
 			client := r.client("a.example")
-			client.MaxVersion, client.ClientSessionCache = version, tls.NewLRUClientSessionCache(1)
+			client.MaxVersion = version
+			client.ClientSessionCache = tls.NewLRUClientSessionCache(1)
 			for i, want := range []bool{false, true, true, false, true} {
 				if state, err := tlstest.Handshake(t, client, config); err != nil || state.DidResume != want {
 					t.Fatalf("after %v: resumed %v, %v", time.Duration(i)*step, state.DidResume, err)
@@ -36,8 +38,10 @@ func TestTicketsLastNoLongerThanTheStaple(t *testing.T) {
 func TestBareHookSeesARevocationOnlyWithTheGuard(t *testing.T) {
 	r := newRig(t, logtest.Config{})
 	for guarded, want := range map[bool]error{false: nil, true: verifier.ErrNoStaple} {
-		s, cert := r.stapler(stapler.Config{}), r.Issue("a.example")
-		inner, wrapped := server(s, cert), 0
+		s := r.stapler(stapler.Config{})
+		cert := r.Issue("a.example")
+		inner := server(s, cert)
+		wrapped := 0
 		inner.WrapSession = func(cs tls.ConnectionState, session *tls.SessionState) ([]byte, error) {
 			wrapped++
 			return inner.EncryptTicket(cs, session)
@@ -48,7 +52,8 @@ func TestBareHookSeesARevocationOnlyWithTheGuard(t *testing.T) {
 			s.GuardTickets(config, 0)
 		}
 		client := r.client("a.example")
-		client.VerifyPeerCertificate, client.ClientSessionCache = r.verifier(verifier.Config{}).VerifyPeerCertificate, tls.NewLRUClientSessionCache(1)
+		client.VerifyPeerCertificate = r.verifier(verifier.Config{}).VerifyPeerCertificate
+		client.ClientSessionCache = tls.NewLRUClientSessionCache(1)
 		if _, err := tlstest.Handshake(t, client, config); err != nil || wrapped != 1 {
 			t.Fatalf("the server's own WrapSession ran %d times, %v", wrapped, err)
 		}
