@@ -40,8 +40,8 @@ func (adminAPI) Routes() []caddy.AdminRoute {
 	return []caddy.AdminRoute{{Pattern: "/ctstaple/certificates", Handler: caddy.AdminHandlerFunc(listCertificates)}}
 }
 
-// listCertificates asks for the running app each time: the admin endpoint of a rejected
-// configuration stays in place.
+// listCertificates looks up the running app at each request. It cannot keep its own, because Caddy
+// leaves the admin endpoint of a rejected configuration in place.
 func listCertificates(w http.ResponseWriter, r *http.Request) error {
 	if r.Method != http.MethodGet {
 		return caddy.APIError{HTTPStatus: http.StatusMethodNotAllowed, Err: errors.New("only GET is allowed")}
@@ -50,6 +50,7 @@ func listCertificates(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return caddy.APIError{HTTPStatus: http.StatusNotFound, Err: err}
 	}
+
 	list := []certificateJSON{}
 	for _, status := range app.stapler.Certificates() {
 		list = append(list, describe(status))

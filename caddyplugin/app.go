@@ -3,7 +3,6 @@ package caddyplugin
 import (
 	"errors"
 	"fmt"
-	"log/slog"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -44,7 +43,6 @@ type App struct {
 	// A certificate is neither logged nor stapled if these cover any of its names.
 	Exclude []string `json:"exclude,omitempty"`
 
-	logger   *slog.Logger
 	stapler  *stapler.Stapler
 	managers *managers
 	events   *events
@@ -73,17 +71,24 @@ func (a *App) Provision(ctx caddy.Context) error {
 	} else if err != nil {
 		return err
 	}
-	a.logger, a.managers = ctx.Slogger(), &managers{ctx: ctx, tls: tlsApp, started: make(chan struct{})}
-	if a.events, err = newEvents(ctx); err != nil {
+
+	a.managers = newManagers(ctx, tlsApp)
+	a.events, err = newEvents(ctx)
+	if err != nil {
 		return err
 	}
-	cfg.Logger, cfg.Storage, cfg.OnEvent = a.logger, ctx.Storage(), a.events.queue
-	cfg.ManagerFor, cfg.Serving = a.managers.configFor, isCached
-	if a.stapler, err = stapler.New(cfg); err != nil {
+
+	cfg.Logger = ctx.Slogger()
+	cfg.Storage = ctx.Storage()
+	cfg.OnEvent = a.events.queue
+	cfg.ManagerFor = a.managers.configFor
+	cfg.Serving = isCached
+	a.stapler, err = stapler.New(cfg)
+	if err != nil {
 		return err
 	}
 	if running, err := appOf(caddy.ActiveContext()); err == nil {
-		a.stapler.Inherit(running.stapler)
+		a.stapler.Inherit(running.stapler) // this is a reload
 	}
 
 	a.prefetch = &prefetch{stapler: a.stapler, managers: a.managers, pending: configuredNames(httpApp, tlsApp)}
@@ -107,14 +112,19 @@ func (a *App) staplerConfig() (stapler.Config, error) {
 		return stapler.Config{}, err
 	}
 	return stapler.Config{
-		Logs: logs, Carrier: a.Carrier, Compact: a.Compact, SCT: a.SCT, Include: filter.allows,
-		RefreshInterval: time.Duration(a.RefreshInterval), Wait: time.Duration(a.Wait),
+		Logs:            logs,
+		Carrier:         a.Carrier,
+		Compact:         a.Compact,
+		SCT:             a.SCT,
+		Include:         filter.allows,
+		RefreshInterval: time.Duration(a.RefreshInterval),
+		Wait:            time.Duration(a.Wait),
 	}, nil
 }
 
 // Start fetches staples ahead of the first handshakes.
 func (a *App) Start() error {
-	close(a.managers.started)
+	a.managers.start()
 	go a.events.run()
 	a.prefetch.start()
 	return nil
@@ -124,7 +134,7 @@ func (a *App) Start() error {
 // Servers that are draining go on serving the last staples.
 func (a *App) Stop() error { return a.stapler.Close() }
 
-// Cleanup does the same for a configuration that was never started.
+// Cleanup ends the background work of a configuration that was never started.
 func (a *App) Cleanup() error {
 	if a.stapler == nil {
 		return nil
@@ -134,6 +144,7 @@ func (a *App) Cleanup() error {
 
 func appOf(ctx caddy.Context) (*App, error) { return loadApp[*App](ctx.AppIfConfigured, appName) }
 
+// loadApp gives a type to what ctx.App or ctx.AppIfConfigured returns.
 func loadApp[T caddy.App](load func(string) (any, error), name string) (app T, err error) {
 	loaded, err := load(name)
 	if err != nil {
@@ -158,7 +169,8 @@ func loadLogs(paths []string) ([]*proof.Log, error) {
 		if err != nil {
 			return nil, fmt.Errorf("log %s: %w", paths[i], err)
 		}
-		if logs[i], err = proof.LoadLog(path); err != nil {
+		logs[i], err = proof.LoadLog(path)
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -55,7 +55,8 @@ func TestEveryKindOfSiteOverEveryProtocol(t *testing.T) {
 			if err != nil {
 				t.Fatalf("%s over %s: %v", name, protocol, err)
 			}
-			if resp.Body.Close(); resp.ProtoMajor != map[string]int{"h3": 3, "h2": 2, "http/1.1": 1}[protocol] {
+			resp.Body.Close()
+			if resp.ProtoMajor != map[string]int{"h3": 3, "h2": 2, "http/1.1": 1}[protocol] {
 				t.Errorf("%s over %s: got %s", name, protocol, resp.Proto)
 			}
 		}
@@ -121,7 +122,8 @@ func TestJSONConfiguration(t *testing.T) {
 	for app, ok := range map[string]bool{`{}`: false, `{"logs": ["LOG"], "carrier": "dns"}`: false, `{"logs": ["LOG"], "carrier": "tls", "refresh_interval": "1m"}`: true} {
 		config.AppsRaw[appName] = []byte(strings.Replace(app, "LOG", r.File(), 1))
 		encoded, err := json.Marshal(config)
-		if check(t, err); (r.tryLoad(encoded) == nil) != ok {
+		check(t, err)
+		if (r.tryLoad(encoded) == nil) != ok {
 			t.Errorf("%s: accepted is not %v", app, ok)
 		}
 	}
@@ -139,7 +141,8 @@ func (*recorder) CaddyModule() caddy.ModuleInfo {
 }
 
 func (h *recorder) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	if d.Next(); !d.AllArgs(&h.File) {
+	d.Next()
+	if !d.AllArgs(&h.File) {
 		return d.ArgErr()
 	}
 	return nil
@@ -225,7 +228,8 @@ func TestReloadsLoseNoStapleAndLeakNothing(t *testing.T) {
 	check(t, err)
 	defer taken.Close()
 	const globals = "servers {\nprotocols h1 h2\n}\n"
-	kept, dropped := site("site.example", r.files(r.Issue("site.example"))), site("gone.example", r.files(r.Issue("gone.example")))
+	kept := site("site.example", r.files(r.Issue("site.example")))
+	dropped := site("gone.example", r.files(r.Issue("gone.example")))
 	r.load(globals+r.plugin("refresh_interval 50ms"), kept, dropped)
 	r.await("site.example stapled", "gone.example stapled")
 

@@ -17,10 +17,12 @@ import (
 // TestRealBinaryWithPebble runs the example's Caddyfile, with the options that keep it on loopback.
 func TestRealBinaryWithPebble(t *testing.T) {
 	testenv.NeedFull(t)
-	binary, addr := testenv.Build(t, "cmd/caddy"), testenv.FreeAddr(t)
+	binary := testenv.Build(t, "cmd/caddy")
+	addr := testenv.FreeAddr(t)
 	ca := acmetest.New(t, addr)
 	r := newRig(t, ca.Root)
-	r.base, r.addr = strings.Replace(r.base, "https_port "+port(r.addr), "https_port "+port(addr), 1), addr
+	r.base = strings.Replace(r.base, "https_port "+port(r.addr), "https_port "+port(addr), 1)
+	r.addr = addr
 	issuer := fmt.Sprintf("cert_issuer acme {\ndir %s\ntest_dir %[1]s\ntrusted_roots %s\ndisable_http_challenge\nalt_tlsalpn_port %d\n}\n",
 		ca.Directory, tlstest.WritePEM(t, "CERTIFICATE", ca.TLSRoot.Raw), ca.Port)
 
@@ -29,7 +31,8 @@ func TestRealBinaryWithPebble(t *testing.T) {
 	text := strings.NewReplacer("/etc/caddy/log.json", r.File()+"\nrefresh_interval 200ms", "respond", "bind 127.0.0.1\nrespond").Replace(string(example))
 	text = strings.Replace(text, "{\n", "{\n"+r.base+issuer, 1)
 	config, err := adapt(text)
-	if check(t, err); bytes.Count(config, []byte(`"module":"acme"`)) != bytes.Count(config, []byte(`"ca":"`+ca.Directory)) || !bytes.Contains(config, []byte(`"bind_host":"127.0.0.1"`)) {
+	check(t, err)
+	if bytes.Count(config, []byte(`"module":"acme"`)) != bytes.Count(config, []byte(`"ca":"`+ca.Directory)) || !bytes.Contains(config, []byte(`"bind_host":"127.0.0.1"`)) {
 		t.Fatalf("this configuration could leave loopback: %s", config)
 	}
 	file := filepath.Join(r.dir, "Caddyfile")

@@ -80,22 +80,28 @@ func (c *ClientVerifier) UnmarshalCaddyfile(d *caddyfile.Dispenser) error { retu
 // those of "transport http".
 func (t *Transport) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 	b := t.block()
-	b.other = func(segment caddyfile.Segment) error {
-		// The HTTP transport reads only whole blocks, so each of its options is given one.
-		first, last := segment[0], segment[len(segment)-1]
-		token := func(text string, line int) caddyfile.Token {
-			return caddyfile.Token{File: first.File, Line: line, Text: text}
-		}
-		tokens := slices.Concat(caddyfile.Segment{token("http", first.Line-1), token("{", first.Line-1)}, segment, caddyfile.Segment{token("}", last.Line+1)})
-		if err := t.HTTPTransport.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens)); err != nil {
-			return err
-		}
-		return at(first, t.checkHTTP())
-	}
+	b.other = t.parseHTTPOption
 	if err := b.parse(d); err != nil {
 		return err
 	}
 	return t.checkHTTP()
+}
+
+// parseHTTPOption passes one option to the HTTP transport, wrapped in "http { }" because that
+// transport reads only whole blocks.
+func (t *Transport) parseHTTPOption(segment caddyfile.Segment) error {
+	first, last := segment[0], segment[len(segment)-1]
+	opening := caddyfile.Segment{
+		{File: first.File, Line: first.Line - 1, Text: "http"},
+		{File: first.File, Line: first.Line - 1, Text: "{"},
+	}
+	closing := caddyfile.Segment{{File: first.File, Line: last.Line + 1, Text: "}"}}
+
+	d := caddyfile.NewDispenser(slices.Concat(opening, segment, closing))
+	if err := t.HTTPTransport.UnmarshalCaddyfile(d); err != nil {
+		return err
+	}
+	return at(first, t.checkHTTP())
 }
 
 func (p *Policy) block() block {
@@ -117,10 +123,11 @@ func (p *Policy) block() block {
 type block struct {
 	options map[string]option
 	other   func(caddyfile.Segment) error // nil if no other option is allowed
-	logs    *[]string
-	check   func() error // of the options together
+	logs    *[]string                     // the paths read so far; check is skipped if one has a placeholder
+	check   func() error                  // of the options together
 }
 
+// An option stores the arguments of one line.
 type option func(args []string) error
 
 func (b block) parse(d *caddyfile.Dispenser) error {
@@ -173,7 +180,8 @@ func hasPlaceholder(path string) bool { return strings.Contains(path, "{") }
 
 func logsOption(paths *[]string) option {
 	return func(args []string) error {
-		if *paths = append(*paths, args...); slices.ContainsFunc(args, hasPlaceholder) {
+		*paths = append(*paths, args...)
+		if slices.ContainsFunc(args, hasPlaceholder) {
 			return nil
 		}
 		_, err := loadLogs(args)
@@ -194,19 +202,22 @@ func namesOption(names *[]string) option {
 
 func flagOption(flag *bool) option {
 	return func(args []string) error {
-		if *flag = true; len(args) > 0 {
+		*flag = true
+		if len(args) > 0 {
 			return errors.New("it takes no value")
 		}
 		return nil
 	}
 }
 
+// single makes an option that takes one value and may be set once.
 func single(set func(arg string) error) option {
 	var seen bool
 	return func(args []string) error {
 		if len(args) != 1 {
 			return errors.New("it takes one value")
-		} else if seen {
+		}
+		if seen {
 			return errors.New("it is set twice")
 		}
 		seen = true
@@ -216,7 +227,8 @@ func single(set func(arg string) error) option {
 
 func countOption(count *int) option {
 	return single(func(arg string) (err error) {
-		if *count, err = strconv.Atoi(arg); err != nil || *count < 1 {
+		*count, err = strconv.Atoi(arg)
+		if err != nil || *count < 1 {
 			return fmt.Errorf("%q is not a positive number", arg)
 		}
 		return nil

@@ -4,15 +4,14 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
-	"github.com/caddyserver/caddy/v2/modules/caddytls"
 
 	"github.com/ctstaple/ctstaple/logtest"
 )
@@ -61,19 +60,34 @@ func TestMistakesAreReportedWithTheirLine(t *testing.T) {
 	}
 }
 
+// A pause is an app that lets time pass once the plugin is provisioned. synctest's clock moves only
+// when every goroutine is idle, so any request that the plugin would make is answered meanwhile.
+type pause struct{}
+
+func init() { caddy.RegisterModule(pause{}) }
+
+func (pause) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "pause", New: func() caddy.Module { return new(pause) }}
+}
+
+func (pause) Provision(ctx caddy.Context) error {
+	_, err := appOf(ctx)
+	time.Sleep(200 * time.Millisecond)
+	return err
+}
+
+func (pause) Start() error { return nil }
+func (pause) Stop() error  { return nil }
+
 func TestValidateContactsNobody(t *testing.T) {
 	r := newRig(t)
 	var config caddy.Config
 	check(t, json.Unmarshal(r.config(r.plugin("refresh_interval 10ms"),
 		site("site.example", r.files(r.Issue("site.example")), r.proxy("127.0.0.1:1", "poll_revocations 10ms"))), &config))
-	ctx, err := caddy.ProvisionContext(&config)
-	check(t, err)
-	time.Sleep(200 * time.Millisecond) // far longer than caddy validate lives after provisioning
-	app, err := appOf(ctx)
-	check(t, err)
-	tlsApp, err := loadApp[*caddytls.TLS](ctx.App, "tls")
-	check(t, err)
-	if check(t, errors.Join(app.Cleanup(), tlsApp.Cleanup())); r.requests.Load() != 0 {
+	config.AppsRaw["pause"] = json.RawMessage("{}")
+	r.down.Store(true)
+	synctest.Test(t, func(t *testing.T) { check(t, caddy.Validate(&config)) })
+	if r.requests.Load() != 0 {
 		t.Errorf("the log got %d requests", r.requests.Load())
 	}
 }
@@ -98,13 +112,15 @@ func TestFilter(t *testing.T) {
 		{"a.example", "a.example", "a.example", false},
 	} {
 		f, err := newFilter(strings.Fields(c.include), strings.Fields(c.exclude))
-		if check(t, err); f.allows(log.Issue(strings.Fields(c.names)...).Leaf) != c.want {
+		check(t, err)
+		if f.allows(log.Issue(strings.Fields(c.names)...).Leaf) != c.want {
 			t.Errorf("%+v", c)
 		}
 	}
 	f, err := newFilter(nil, []string{"corp.example"})
 	template := &x509.Certificate{Subject: pkix.Name{CommonName: "db.corp.example"}, DNSNames: []string{"a.example"}, NotAfter: time.Now()}
-	if check(t, err); f.allows(log.IssueFrom(template, nil).Leaf) {
+	check(t, err)
+	if f.allows(log.IssueFrom(template, nil).Leaf) {
 		t.Error("an excluded common name would be published")
 	}
 }

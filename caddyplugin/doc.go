@@ -1,4 +1,5 @@
-// Package caddyplugin adds ctstaple to Caddy. Importing it registers these modules:
+// Package caddyplugin lets the Caddy web server staple its certificates, and demand staples of its
+// clients and upstreams. Importing it registers these modules:
 //
 //	ctstaple                               staples every site ([App])
 //	admin.api.ctstaple                     GET /ctstaple/certificates

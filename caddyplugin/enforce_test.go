@@ -35,7 +35,9 @@ func newUpstream(t *testing.T, config *tls.Config) *upstream {
 		u.requests.Add(1)
 		u.version.Store(int32(req.ProtoMajor))
 	}))
-	server.TLS, server.EnableHTTP2, server.Config.ErrorLog = config, true, log.New(io.Discard, "", 0)
+	server.TLS = config
+	server.EnableHTTP2 = true
+	server.Config.ErrorLog = log.New(io.Discard, "", 0)
 	config.NextProtos = []string{"h2", "http/1.1"}
 	server.StartTLS()
 	t.Cleanup(server.Close)
@@ -54,13 +56,15 @@ func (r *rig) passes(client *tls.Config) bool {
 
 func TestUpstreamsAreEnforced(t *testing.T) {
 	r := newRig(t)
-	front, client := r.files(r.Issue("site.example")), r.client("site.example")
+	front := r.files(r.Issue("site.example"))
+	client := r.client("site.example")
 	for _, c := range []struct {
 		options string
 		version int32
 	}{{"", 2}, {"versions 1.1", 1}, {"tls_server_name {http.request.host}", 2}} {
 		cert := r.Issue("127.0.0.1", "site.example")
-		bare, stapled := newUpstream(t, serving(cert)), newUpstream(t, serving(r.Staple(cert, x509ext.TLS)))
+		bare := newUpstream(t, serving(cert))
+		stapled := newUpstream(t, serving(r.Staple(cert, x509ext.TLS)))
 
 		r.load("", site("site.example", front, r.proxy(bare.addr, c.options)))
 		if r.passes(client) || bare.requests.Load() != 0 {
@@ -91,7 +95,8 @@ func TestProxyStaplesItsClientCertificate(t *testing.T) {
 	chain, key := tlstest.WriteKeyPair(t, r.Issue("spiffe://example.org/proxy"))
 	sites := site("site.example", r.files(r.Issue("site.example")), r.proxy(backend.addr, "tls_client_auth "+chain+" "+key))
 	for globals, want := range map[string]bool{"": false, r.plugin("wait 1m"): true} {
-		if r.load(globals, sites); r.passes(r.client("site.example")) != want {
+		r.load(globals, sites)
+		if r.passes(r.client("site.example")) != want {
 			t.Errorf("with %q, accepted is not %v", globals, want)
 		}
 	}
@@ -102,14 +107,18 @@ func TestClientCertificatesAreEnforced(t *testing.T) {
 	r.load("", site("site.example", fmt.Sprintf("%s {\nclient_auth {\ntrust_pool file %s\nverifier ctstaple {\nlog %s\npoll_revocations 50ms\n}\n}\n}",
 		r.files(r.Issue("site.example")), r.rootFile(), r.File())))
 	for _, version := range []uint16{tls.VersionTLS12, tls.VersionTLS13} {
-		cert, client := r.Issue("spiffe://example.org/billing"), r.client("site.example")
-		client.MaxVersion, client.ClientSessionCache = version, tls.NewLRUClientSessionCache(1)
+		cert := r.Issue("spiffe://example.org/billing")
+		client := r.client("site.example")
+		client.MaxVersion = version
+		client.ClientSessionCache = tls.NewLRUClientSessionCache(1)
 		for _, certs := range [][]tls.Certificate{nil, {cert}} {
-			if client.Certificates = certs; r.passes(client) {
+			client.Certificates = certs
+			if r.passes(client) {
 				t.Errorf("a client with %d certificates and no staple was accepted", len(certs))
 			}
 		}
-		if client.Certificates = []tls.Certificate{r.Staple(cert, x509ext.X509)}; !r.passes(client) {
+		client.Certificates = []tls.Certificate{r.Staple(cert, x509ext.X509)}
+		if !r.passes(client) {
 			t.Error("a stapled client was refused")
 		}
 		r.Revoke(cert)

@@ -20,7 +20,10 @@ type events struct {
 
 func newEvents(ctx caddy.Context) (*events, error) {
 	app, err := loadApp[*caddyevents.App](ctx.App, "events")
-	return &events{ctx, app, make(chan *stapler.Event, maxQueuedEvents)}, err
+	if err != nil {
+		return nil, err
+	}
+	return &events{ctx: ctx, app: app, waiting: make(chan *stapler.Event, maxQueuedEvents)}, nil
 }
 
 func (q *events) queue(e stapler.Event) {
@@ -31,7 +34,7 @@ func (q *events) queue(e stapler.Event) {
 	}
 }
 
-// run lasts as long as the configuration.
+// run emits the queued events until the configuration is unloaded.
 func (q *events) run() {
 	for {
 		select {
@@ -43,10 +46,12 @@ func (q *events) run() {
 	}
 }
 
+// eventData uses the keys of certmagic's events for the names.
 func eventData(e *stapler.Event) map[string]any {
 	data := make(map[string]any)
 	if len(e.Names) > 0 {
-		data["identifier"], data["sans"] = e.Names[0], e.Names
+		data["identifier"] = e.Names[0]
+		data["sans"] = e.Names
 	}
 	if e.Log != nil {
 		data["log"] = e.Log.URL()

@@ -15,14 +15,19 @@ type filter struct{ include, exclude []pattern }
 
 type pattern struct {
 	name      names.Name
-	onlyBelow bool
+	onlyBelow bool // it covers the subdomains of name, but not name itself
 }
 
-func newFilter(include, exclude []string) (f filter, err error) {
-	if f.include, err = parsePatterns(include); err == nil {
-		f.exclude, err = parsePatterns(exclude)
+func newFilter(include, exclude []string) (filter, error) {
+	included, err := parsePatterns(include)
+	if err != nil {
+		return filter{}, err
 	}
-	return f, err
+	excluded, err := parsePatterns(exclude)
+	if err != nil {
+		return filter{}, err
+	}
+	return filter{include: included, exclude: excluded}, nil
 }
 
 func parsePatterns(texts []string) ([]pattern, error) {
@@ -33,7 +38,7 @@ func parsePatterns(texts []string) ([]pattern, error) {
 		if err != nil || strings.Contains(host, "*") || onlyBelow && name.Kind != names.DNS {
 			return nil, fmt.Errorf(`%q is not an IP address, a domain, or "*." and a domain`, text)
 		}
-		patterns[i] = pattern{name, onlyBelow}
+		patterns[i] = pattern{name: name, onlyBelow: onlyBelow}
 	}
 	return patterns, nil
 }
@@ -45,7 +50,8 @@ func covers(patterns []pattern, name names.Name) bool {
 	})
 }
 
-// allows errs towards privacy, since logging a certificate publishes all of its names.
+// allows reports whether leaf may be logged. One name is enough to keep it out, since logging a
+// certificate publishes all of its names.
 func (f filter) allows(leaf *x509.Certificate) bool {
 	facts, err := tbs.Parse(leaf.RawTBSCertificate)
 	if err != nil {

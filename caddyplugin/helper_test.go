@@ -52,7 +52,9 @@ func newRig(t *testing.T, roots ...*x509.Certificate) *rig {
 	check(t, err)
 	r.Log = logtest.New(t, logtest.Config{Roots: append(roots, local.Root), Middleware: func(log http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
-			if r.requests.Add(1); r.down.Load() {
+			r.requests.Add(1)
+			if r.down.Load() {
+				w.Header().Set("Connection", "close") // an idle connection would stop synctest's clock
 				w.WriteHeader(http.StatusServiceUnavailable)
 			} else {
 				log.ServeHTTP(w, req)
@@ -87,7 +89,8 @@ func newRig(t *testing.T, roots ...*x509.Certificate) *rig {
 		}
 		`, r.admin, port(r.addr), port(testenv.FreeAddr(t)), r.dir, rootFile, keyFile)
 	t.Cleanup(func() {
-		if check(t, caddy.Stop()); t.Failed() {
+		check(t, caddy.Stop())
+		if t.Failed() {
 			t.Log(r.output())
 		}
 	})
@@ -214,7 +217,8 @@ func (r *rig) await(want ...string) {
 	}()
 	tlstest.Eventually(r.t, fmt.Sprintf("%q", want), func() bool {
 		var list []certificateJSON
-		if got = nil; json.Unmarshal([]byte(r.ask("/ctstaple/certificates")), &list) != nil {
+		got = nil
+		if json.Unmarshal([]byte(r.ask("/ctstaple/certificates")), &list) != nil {
 			return false
 		}
 		for _, cert := range list {

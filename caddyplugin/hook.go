@@ -51,9 +51,12 @@ func tryHook(policies caddytls.ConnectionPolicies, listenerConfig func() *tls.Co
 	if err != nil {
 		return err
 	}
-	config, hello := listenerConfig(), new(tls.ClientHelloInfo)
+
+	config := listenerConfig()
+	hello := new(tls.ClientHelloInfo)
 	if config.GetConfigForClient != nil {
-		if config, err = config.GetConfigForClient(hello); err != nil {
+		config, err = config.GetConfigForClient(hello)
+		if err != nil {
 			return err
 		}
 	}

@@ -41,6 +41,7 @@ func (c *collector) Collect(metrics chan<- prometheus.Metric) {
 	gauge := func(desc *prometheus.Desc, value float64, labels ...string) {
 		metrics <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, labels...)
 	}
+
 	certs := c.stapler.Certificates()
 	counts := make(map[stapler.State]float64)
 	for _, cert := range certs {
@@ -49,6 +50,7 @@ func (c *collector) Collect(metrics chan<- prometheus.Metric) {
 	for state := stapler.Pending; state <= stapler.Excluded; state++ {
 		gauge(c.certificates, counts[state], state.String())
 	}
+
 	for i, log := range c.stapler.Logs() {
 		labels := []string{log.Log.URL(), log.Log.ID().Hint().String()}
 		metrics <- prometheus.MustNewConstMetric(c.failures, prometheus.CounterValue, float64(log.Failures), labels...)
@@ -64,6 +66,7 @@ func (c *collector) Collect(metrics chan<- prometheus.Metric) {
 	}
 }
 
+// oldest returns the oldest staple that a log has given, or the zero Staple.
 func oldest(certs []stapler.Status, log int) (found stapler.Staple) {
 	for _, cert := range certs {
 		if s := cert.Staples[log]; !s.Signed.IsZero() && (found.Signed.IsZero() || s.Signed.Before(found.Signed)) {

@@ -41,13 +41,19 @@ func (p *Policy) verifierConfig() (verifier.Config, error) {
 		return verifier.Config{}, err
 	}
 	cfg := verifier.Config{
-		Logs: logs, MinLogs: p.MinLogs, MaxAge: time.Duration(p.MaxAge), RequirePresence: p.RequirePresence,
-		PollRevocations: min(time.Duration(p.PollRevocations), 0), // a dry run must not poll
+		Logs:            logs,
+		MinLogs:         p.MinLogs,
+		MaxAge:          time.Duration(p.MaxAge),
+		RequirePresence: p.RequirePresence,
+		// The verifier below is made only to check cfg. It must refuse a negative interval, but not poll.
+		PollRevocations: min(time.Duration(p.PollRevocations), 0),
 	}
 	if _, err := verifier.New(cfg); err != nil {
 		return verifier.Config{}, err
 	}
-	cfg.PollRevocations, cfg.ReportOnly = time.Duration(p.PollRevocations), p.ReportOnly
+
+	cfg.PollRevocations = time.Duration(p.PollRevocations)
+	cfg.ReportOnly = p.ReportOnly
 	return cfg, nil
 }
 
@@ -55,7 +61,7 @@ func (p *Policy) verifierConfig() (verifier.Config, error) {
 // because a verifier that polls begins at once.
 type lazyVerifier struct {
 	cfg  verifier.Config
-	once sync.Once
+	once sync.Once // sets v and err
 	v    *verifier.Verifier
 	err  error
 }
@@ -74,6 +80,7 @@ func (p *Policy) provision(ctx caddy.Context) (*lazyVerifier, error) {
 		logger.Warn("the peer has no acceptable staple", "refused", !p.ReportOnly, "host", f.Host,
 			"subject", f.Certificate.Subject.String(), "serial", f.Certificate.SerialNumber.Text(16), "error", f.Err)
 	}
+
 	events, err := loadApp[*caddyevents.App](ctx.App, "events")
 	if err != nil {
 		return nil, err
@@ -93,7 +100,7 @@ func (l *lazyVerifier) Handle(context.Context, caddy.Event) error {
 	return err
 }
 
-// close leaves a verifier that works, for connections that are draining, but does not poll.
+// close stops the polling. The verifier goes on working, for connections that are draining.
 func (l *lazyVerifier) close() error {
 	if l == nil {
 		return nil

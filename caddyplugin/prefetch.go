@@ -26,12 +26,13 @@ type prefetch struct {
 	stapler  *stapler.Stapler
 	managers *managers
 
-	mu      sync.Mutex
+	mu      sync.Mutex // guards started and pending
 	started bool
 	pending []string // names to look up at the start
 }
 
-// configuredNames finds the certificates that were cached before the app could hear of it.
+// configuredNames returns the names in the configuration. Caddy may have cached their certificates
+// before the app subscribed to its events.
 func configuredNames(httpApp *caddyhttp.App, tlsApp *caddytls.TLS) (names []string) {
 	for _, policy := range tlsApp.Automation.Policies {
 		names = append(names, policy.Subjects()...)
@@ -58,7 +59,8 @@ func (p *prefetch) subscribe(events *caddyevents.App) error {
 func (p *prefetch) start() {
 	p.mu.Lock()
 	names := p.pending
-	p.started, p.pending = true, nil
+	p.pending = nil
+	p.started = true
 	p.mu.Unlock()
 	p.addCached(names)
 }
@@ -75,6 +77,7 @@ func (p *prefetch) Handle(ctx context.Context, e caddy.Event) error {
 	if !started {
 		return nil
 	}
+
 	p.addCached(names)
 	// A renewed certificate is announced only once, when it is in storage but not yet in the cache.
 	if key, ok := e.Data["certificate_path"].(string); ok {
@@ -101,11 +104,15 @@ func (p *prefetch) addStored(ctx context.Context, name, key string) {
 	if err != nil {
 		return
 	}
-	if file, err := certfile.Parse(key, data, certfile.Options{}); err == nil {
-		if certs, err := file.Chain(); err == nil {
-			_ = p.stapler.Add(&tls.Certificate{Certificate: chain.Chain(certs).Raw()})
-		}
+	file, err := certfile.Parse(key, data, certfile.Options{})
+	if err != nil {
+		return
 	}
+	certs, err := file.Chain()
+	if err != nil {
+		return
+	}
+	_ = p.stapler.Add(&tls.Certificate{Certificate: chain.Chain(certs).Raw()})
 }
 
 // isCached reports whether Caddy still holds a certificate.

@@ -28,7 +28,7 @@ func (*Transport) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{ID: "http.reverse_proxy.transport." + appName, New: func() caddy.Module { return new(Transport) }}
 }
 
-// checkHTTP refuses the options under which staples could not be checked.
+// checkHTTP turns TLS on, and refuses the options under which staples could not be checked.
 func (t *Transport) checkHTTP() error {
 	if t.TLS == nil {
 		t.TLS = new(reverseproxy.TLSConfig)
@@ -49,7 +49,8 @@ func (t *Transport) Provision(ctx caddy.Context) (err error) {
 	if err := t.checkHTTP(); err != nil {
 		return err
 	}
-	if t.verifier, err = t.provision(ctx); err != nil {
+	t.verifier, err = t.provision(ctx)
+	if err != nil {
 		return err
 	}
 	if err := t.HTTPTransport.Provision(ctx); err != nil {
@@ -59,7 +60,8 @@ func (t *Transport) Provision(ctx caddy.Context) (err error) {
 
 	// Caddy's HTTP/2 hook is tied to its own transport's pool, so the copy uses that of net/http.
 	base := t.Transport.Clone()
-	base.TLSNextProto, base.Protocols = nil, new(http.Protocols)
+	base.TLSNextProto = nil
+	base.Protocols = new(http.Protocols)
 	base.Protocols.SetHTTP1(true)
 	base.Protocols.SetHTTP2(slices.Contains(t.Versions, "2"))
 	t.enforcing = sync.OnceValues(func() (http.RoundTripper, error) {
@@ -74,7 +76,8 @@ func (t *Transport) Provision(ctx caddy.Context) (err error) {
 
 type getClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error)
 
-// offer does what crypto/tls does with a fixed certificate.
+// offer sends cert if the server can accept it, and otherwise none, as crypto/tls does with
+// tls.Config.Certificates.
 func offer(cert *tls.Certificate) getClientCertificate {
 	return func(request *tls.CertificateRequestInfo) (*tls.Certificate, error) {
 		if request.SupportsCertificate(cert) == nil {
@@ -84,8 +87,8 @@ func offer(cert *tls.Certificate) getClientCertificate {
 	}
 }
 
-// stapleClientCertificate looks for the app only at the first handshake. Loading it now would have
-// it hook an HTTP app that is half provisioned.
+// stapleClientCertificate has the ctstaple app, if there is one, staple config's certificate. It looks
+// for the app only at the first handshake: loaded now, the app would hook a half-provisioned HTTP app.
 func stapleClientCertificate(ctx caddy.Context, config *tls.Config) {
 	if config == nil || config.GetClientCertificate == nil && len(config.Certificates) == 0 {
 		return
@@ -106,7 +109,8 @@ func stapleClientCertificate(ctx caddy.Context, config *tls.Config) {
 // RoundTrip implements http.RoundTripper.
 func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	transport, err := t.enforcing()
-	if t.SetScheme(req); err == nil && req.URL.Scheme != "https" {
+	t.SetScheme(req)
+	if err == nil && req.URL.Scheme != "https" {
 		err = fmt.Errorf("an upstream reached over %s cannot show a staple", req.URL.Scheme)
 	}
 	if err != nil {
