@@ -26,7 +26,8 @@ import (
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	err := run(ctx, os.Args[1:])
-	if stop(); !errors.Is(err, http.ErrServerClosed) {
+	stop()
+	if !errors.Is(err, http.ErrServerClosed) {
 		log.Fatal(err)
 	}
 }
@@ -40,17 +41,17 @@ func run(ctx context.Context, args []string) error {
 	flags.StringVar(&acme.Email, "email", "", "the contact address for the ACME account")
 	flags.StringVar(&acme.CA, "ca", certmagic.LetsEncryptStagingCA, "the ACME directory")
 	flags.Func("ca-root", "a PEM `file` with the root of a private CA's HTTPS endpoint", func(path string) error {
-		roots, err := os.ReadFile(path)
-		if acme.TrustedRoots = x509.NewCertPool(); err == nil && !acme.TrustedRoots.AppendCertsFromPEM(roots) {
-			err = errors.New("it holds no certificate")
-		}
+		roots, err := loadRoots(path)
+		acme.TrustedRoots = roots
 		return err
 	})
 	if err := flags.Parse(args); err != nil {
 		return err
-	} else if flags.NArg() == 0 {
+	}
+	if flags.NArg() == 0 {
 		return errors.New("name the domains to serve")
 	}
+
 	ctLog, err := proof.LoadLog(*logFile)
 	if err != nil {
 		return err
@@ -60,9 +61,14 @@ func run(ctx context.Context, args []string) error {
 		return err
 	}
 	defer listener.Close()
+
+	// Prove control of the domains by the TLS-ALPN challenge, on the server's own port.
 	addr := listener.Addr().(*net.TCPAddr)
-	acme.Agreed, acme.TestCA = true, acme.CA
-	acme.DisableHTTPChallenge, acme.ListenHost, acme.AltTLSALPNPort = true, addr.IP.String(), addr.Port
+	acme.DisableHTTPChallenge = true
+	acme.ListenHost = addr.IP.String()
+	acme.AltTLSALPNPort = addr.Port
+	acme.Agreed = true
+	acme.TestCA = acme.CA // retries would otherwise go to Let's Encrypt's staging CA
 	certmagic.Default.Storage = &certmagic.FileStorage{Path: *storage}
 	magic := certmagic.NewDefault()
 
@@ -71,12 +77,35 @@ func run(ctx context.Context, args []string) error {
 		return err
 	}
 	defer s.Close()
-	server := &http.Server{TLSConfig: s.Manage(magic), ReadHeaderTimeout: 10 * time.Second}
 
+	// Manage comes before magic is used, so that the stapler hears of the first certificates.
+	config := s.Manage(magic)
 	if err := magic.ManageAsync(ctx, flags.Args()); err != nil {
 		return err
 	}
-	server.Handler = http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "hello") })
+
+	server := &http.Server{
+		Handler:           http.HandlerFunc(hello),
+		TLSConfig:         config,
+		ReadHeaderTimeout: 10 * time.Second,
+	}
 	context.AfterFunc(ctx, func() { server.Close() })
 	return server.ServeTLS(listener, "", "")
+}
+
+func hello(w http.ResponseWriter, _ *http.Request) {
+	fmt.Fprintln(w, "hello")
+}
+
+func loadRoots(path string) (*x509.CertPool, error) {
+	pem, err := os.ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	roots := x509.NewCertPool()
+	ok := roots.AppendCertsFromPEM(pem)
+	if !ok {
+		return nil, errors.New("it holds no certificate")
+	}
+	return roots, nil
 }

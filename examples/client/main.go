@@ -1,4 +1,4 @@
-// Client fetches a URL, and refuses a server whose certificate is not proved current.
+// Command client fetches a URL, and refuses a server whose certificate is not proved current.
 //
 //	go run ./examples/client -log log.json https://example.com
 package main
@@ -21,10 +21,12 @@ import (
 func main() {
 	logFile := flag.String("log", "log.json", "the log's log.json `file`")
 	rootsFile := flag.String("roots", "", "PEM `file` with the roots to trust (default the system's)")
-	if flag.Parse(); flag.NArg() != 1 {
+	flag.Parse()
+	if flag.NArg() != 1 {
 		fmt.Fprintln(os.Stderr, "usage: client [-log FILE] [-roots FILE] URL")
 		os.Exit(2)
 	}
+
 	if err := fetch(os.Stdout, *logFile, *rootsFile, flag.Arg(0)); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
@@ -41,11 +43,13 @@ func fetch(out io.Writer, logFile, rootsFile, url string) error {
 		return err
 	}
 	defer v.Close()
+
 	base, err := trusting(rootsFile)
 	if err != nil {
 		return err
 	}
 
+	// The verifier's transport sends no request to an HTTPS server without a fresh staple.
 	client := &http.Client{Transport: v.Transport(base), Timeout: time.Minute}
 	resp, err := client.Get(url)
 	if err != nil {
@@ -55,6 +59,8 @@ func fetch(out io.Writer, logFile, rootsFile, url string) error {
 	if resp.TLS == nil {
 		return errors.New("the answer came over plain HTTP, which proves nothing")
 	}
+
+	// The transport has already enforced the staple. Check is called only to learn how long it lasts.
 	verdict, err := v.Check(*resp.TLS)
 	if err != nil {
 		return err
@@ -74,7 +80,8 @@ func trusting(rootsFile string) (*http.Transport, error) {
 		return nil, err
 	}
 	roots := x509.NewCertPool()
-	if !roots.AppendCertsFromPEM(pem) {
+	ok := roots.AppendCertsFromPEM(pem)
+	if !ok {
 		return nil, fmt.Errorf("%s holds no PEM certificate", rootsFile)
 	}
 	return &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: &tls.Config{RootCAs: roots}}, nil

@@ -22,7 +22,8 @@ import (
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	err := run(ctx, os.Args[1:])
-	if stop(); !errors.Is(err, http.ErrServerClosed) {
+	stop()
+	if !errors.Is(err, http.ErrServerClosed) {
 		log.Fatal(err)
 	}
 }
@@ -36,6 +37,7 @@ func run(ctx context.Context, args []string) error {
 	if err := flags.Parse(args); err != nil {
 		return err
 	}
+
 	cert, err := tls.LoadX509KeyPair(*certFile, *keyFile)
 	if err != nil {
 		return err
@@ -50,16 +52,28 @@ func run(ctx context.Context, args []string) error {
 		return err
 	}
 	defer s.Close()
-	if err := s.Add(&cert); err != nil { // so that not even the first handshake waits for the log
+
+	// Start fetching now, so that not even the first handshake waits for the log.
+	if err := s.Add(&cert); err != nil {
 		return err
 	}
-	config := &tls.Config{
-		GetCertificate: s.Wrap(func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &cert, nil }),
-	}
-	s.GuardTickets(config, 0) // for clients that check only on full handshakes
 
-	server := &http.Server{Addr: *listen, TLSConfig: config, ReadHeaderTimeout: 10 * time.Second}
-	server.Handler = http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "hello") })
+	getCertificate := func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &cert, nil }
+	config := &tls.Config{GetCertificate: s.Wrap(getCertificate)}
+
+	// Some clients check staples only in full handshakes. Keep their sessions from outliving a staple.
+	s.GuardTickets(config, 0)
+
+	server := &http.Server{
+		Addr:              *listen,
+		Handler:           http.HandlerFunc(hello),
+		TLSConfig:         config,
+		ReadHeaderTimeout: 10 * time.Second,
+	}
 	context.AfterFunc(ctx, func() { server.Close() })
 	return server.ListenAndServeTLS("", "")
+}
+
+func hello(w http.ResponseWriter, _ *http.Request) {
+	fmt.Fprintln(w, "hello")
 }

@@ -15,7 +15,8 @@ import (
 )
 
 func TestServer(t *testing.T) {
-	log, addr := logtest.New(t, logtest.Config{}), testenv.FreeAddr(t)
+	log := logtest.New(t, logtest.Config{})
+	addr := testenv.FreeAddr(t)
 	chain, key := tlstest.WriteKeyPair(t, log.Issue("site.example"))
 	done := make(chan error, 1)
 	go func() {
