@@ -12,6 +12,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
 	"github.com/ctstaple/ctstaple/internal/pki/certtext"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/protocol/certproof"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/x509ext"
 )
@@ -149,19 +150,32 @@ func (f *inspectedFile) judge(staple x509ext.Staple, logs []*proof.Log) (verdict
 	if f.id == nil {
 		return verdictUnchecked, "the head is signed and fresh, but the proofs need the certificate and its issuer"
 	}
-	if err := head.VerifyCurrency(*f.id, staple.Currency); err != nil {
+	if err := f.verifyProofs(head, staple); err != nil {
 		return verdictInvalid, err.Error()
 	}
-	if staple.Presence != nil {
-		record, err := head.VerifyPresence(f.leaf, *f.id, staple.Presence)
-		if err != nil {
-			return verdictInvalid, err.Error()
-		}
-		if record.Status != proof.Current {
-			return verdictInvalid, fmt.Sprintf("the proof of presence shows the certificate as %v", record.Status)
-		}
-	}
 	return verdictValid, "until " + stamp(head.Expiry(0))
+}
+
+// verifyProofs checks the proof of currency alone first, so that its failure is the one reported
+// if both proofs are bad.
+func (f *inspectedFile) verifyProofs(head *proof.Head, staple x509ext.Staple) error {
+	compact := certproof.Offered{Currency: staple.Currency[:], Compact: true}
+	if _, err := certproof.Verify(head, f.leaf, *f.id, compact); err != nil {
+		return err
+	}
+	if staple.Presence == nil {
+		return nil
+	}
+
+	full := certproof.Offered{Currency: staple.Currency[:], Presence: staple.Presence}
+	verified, err := certproof.Verify(head, f.leaf, *f.id, full)
+	if err != nil {
+		return err
+	}
+	if verified.Status != proof.Current {
+		return fmt.Errorf("the proof of presence shows the certificate as %v", verified.Status)
+	}
+	return nil
 }
 
 type inspectResult struct {
