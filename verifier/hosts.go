@@ -2,11 +2,9 @@ package verifier
 
 import (
 	"fmt"
-	"net/netip"
 	"strings"
-	"unicode/utf8"
 
-	"golang.org/x/net/idna"
+	"github.com/ctstaple/ctstaple/internal/scheme/names"
 )
 
 // A hostSet is normalised domains and IP addresses. The empty set stands for every host.
@@ -15,11 +13,11 @@ type hostSet map[string]bool
 func parseHosts(hosts []string) (hostSet, error) {
 	set := hostSet{}
 	for _, host := range hosts {
-		normal, ok := normalizeHost(host)
+		name, ok := names.Dialed(host)
 		if !ok {
 			return nil, fmt.Errorf("%q in Hosts is not a domain or an IP address: write example.com, with no scheme, port or wildcard, and its subdomains are covered too", host)
 		}
-		set[normal] = true
+		set[name.Text] = true
 	}
 	return set, nil
 }
@@ -29,53 +27,21 @@ func (s hostSet) exempts(host string) bool {
 	if len(s) == 0 || host == "" {
 		return false
 	}
-	host, ok := normalizeHost(host)
+	name, ok := names.Dialed(host)
 	if !ok {
 		return false
 	}
-	for more := true; more; _, host, more = strings.Cut(host, ".") {
-		if s[host] {
-			return false
+	for domain := name.Text; !s[domain]; {
+		_, parent, found := strings.Cut(domain, ".")
+		if !found {
+			return true
 		}
+		domain = parent
 	}
-	return true
+	return false
 }
 
-// normalizeHost gives each host one spelling. It does not allocate for a domain that has it.
-func normalizeHost(host string) (string, bool) {
-	if isDomain(host) {
-		return host, true
-	}
-	if addr, ok := parseAddr(host); ok {
-		return addr.WithZone("").Unmap().String(), true
-	}
-	// net/http maps Unicode with this profile too, but leaves ASCII, such as underscores, alone.
-	if strings.ContainsFunc(host, func(r rune) bool { return r >= utf8.RuneSelf }) {
-		var err error
-		valid := utf8.ValidString(host)
-		if host, err = idna.Lookup.ToASCII(host); err != nil || !valid {
-			return "", false
-		}
-	}
-	host = strings.ToLower(strings.TrimRight(host, "."))
-	return host, isDomain(host)
-}
-
-func parseAddr(host string) (netip.Addr, bool) {
-	if len(host) > 2 && host[0] == '[' && host[len(host)-1] == ']' {
-		host = host[1 : len(host)-1]
-	}
-	addr, err := netip.ParseAddr(strings.TrimRight(host, "."))
-	return addr, err == nil
-}
-
-// isDomain reports whether host is a domain in lower case. A number at the end makes it an address.
-func isDomain(host string) bool {
-	var last string
-	for last = range strings.SplitSeq(host, ".") {
-		if last == "" || strings.Trim(last, "abcdefghijklmnopqrstuvwxyz0123456789-_") != "" {
-			return false
-		}
-	}
-	return strings.Trim(last, "0123456789") != ""
+func isAddress(host string) bool {
+	name, ok := names.Dialed(host)
+	return ok && name.Kind == names.IP
 }

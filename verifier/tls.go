@@ -71,11 +71,7 @@ func (v *Verifier) TLSConfig(base *tls.Config) *tls.Config {
 	cfg := cloneConfig(base)
 	// A server that is given this configuration must not let clients pick an exempt name.
 	exempts := func(name string) bool {
-		if cfg.ClientAuth != tls.NoClientCert || !v.hosts.exempts(name) {
-			return false
-		}
-		_, isAddr := parseAddr(name)
-		return !isAddr
+		return cfg.ClientAuth == tls.NoClientCert && v.hosts.exempts(name) && !isAddress(name)
 	}
 	v.guardSessions(cfg, exempts)
 	addHook(cfg, func(cs tls.ConnectionState) error {

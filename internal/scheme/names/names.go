@@ -1,4 +1,5 @@
-// Package names is the one place where names are normalised and turned into search-tree keys.
+// Package names gives each host, address, e-mail address and URI one spelling, and turns it into
+// a key of the search tree. No other package normalises names.
 //
 // Names from certificates are folded with ASCII rules only. They are hashed into the log for
 // good, so they must not depend on Unicode tables that change between releases.
@@ -47,17 +48,21 @@ func New(kind Kind, raw []byte) Name {
 		raw = bytes.TrimRight(raw, ".")
 	case IP:
 		if addr, ok := netip.AddrFromSlice(raw); ok {
-			return Name{IP, addr.Unmap().String()}
+			return fromAddr(addr)
 		}
 		return Name{IP, hex.EncodeToString(raw)}
 	}
 	return Name{kind, fold(raw)}
 }
 
+func fromAddr(addr netip.Addr) Name {
+	return Name{Kind: IP, Text: addr.WithZone("").Unmap().String()}
+}
+
 // FromCommonName files a subject's common name as the host or address that it spells, if any.
 func FromCommonName(raw []byte) Name {
 	if addr, err := netip.ParseAddr(string(raw)); err == nil && addr.Zone() == "" {
-		return New(IP, addr.AsSlice())
+		return fromAddr(addr)
 	}
 	if host := New(DNS, raw); isHost(host.Text) {
 		return host
@@ -65,6 +70,7 @@ func FromCommonName(raw []byte) Name {
 	return New(CommonName, raw)
 }
 
+// fold puts ASCII letters in lower case, and writes each unprintable byte as %xx.
 func fold(raw []byte) string {
 	var b strings.Builder
 	b.Grow(len(raw))

@@ -33,8 +33,9 @@ func parse(typed string) (Name, error) {
 			return FromCommonName([]byte(text)), nil
 		case IP:
 			if addr, err := netip.ParseAddr(text); err == nil {
-				return New(IP, addr.AsSlice()), nil
-			} else if _, err := hex.DecodeString(text); err == nil {
+				return fromAddr(addr), nil
+			}
+			if _, err := hex.DecodeString(text); err == nil {
 				return Name{IP, fold([]byte(text))}, nil
 			}
 			return Name{}, fmt.Errorf("%q is not an IP address", text)
@@ -69,10 +70,10 @@ func parse(typed string) (Name, error) {
 	return Host(host)
 }
 
-// Host normalises a host name or an IP address.
+// Host normalises a host name or an IP address as a person types it. Wildcards are allowed.
 func Host(host string) (Name, error) {
 	if addr, err := netip.ParseAddr(strings.Trim(host, "[]")); err == nil {
-		return New(IP, addr.AsSlice()), nil
+		return fromAddr(addr), nil
 	}
 	// Certificates hold "*", "_" and "--", which strict lookup rules forbid.
 	ascii, err := idna.New(idna.MapForLookup(), idna.StrictDomainName(false), idna.CheckHyphens(false)).ToASCII(host)
