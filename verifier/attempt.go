@@ -19,15 +19,17 @@ const stopHeader = "ctstaple: stop"
 
 // An attempt is one pass of a request through net/http, which may itself try several connections.
 type attempt struct {
-	t        *transport
+	enforcer       *enforcer
+	conns          *connTable
+	guardsSessions bool // a session whose proof has lapsed will not be resumed again
+	first, last    bool // among the attempts of this request
+
 	original *http.Request
 	req      *http.Request // a copy with its own header
-	body     *heldBody     // nil unless the body cannot be had again
-	first    bool
-	last     bool
+	body     *lentBody     // nil unless the body can be read only once
 	trace    *httptrace.ClientTrace
 
-	dialed  atomic.Bool
+	dialed  atomic.Bool // the attempt started a TLS handshake
 	current atomic.Pointer[pick]
 }
 
@@ -38,38 +40,41 @@ type pick struct {
 	wrote atomic.Bool
 }
 
-func newAttempt(t *transport, req *http.Request, body io.ReadCloser, first, last bool) *attempt {
-	a := &attempt{t: t, original: req, first: first, last: last}
+// prepare copies req, with the hooks through which net/http shows the attempt its connections.
+func (a *attempt) prepare(req *http.Request, body io.ReadCloser) {
+	a.original = req
 	a.trace = &httptrace.ClientTrace{
 		TLSHandshakeStart: func() { a.dialed.Store(true) },
 		GotConn:           a.gotConn,
 		WroteHeaderField:  a.wroteHeaderField,
 	}
-	a.req = req.WithContext(tracedContext{httptrace.WithClientTrace(req.Context(), a.trace), a})
-	a.req.Header, a.req.Body = maps.Clone(req.Header), body
+	a.req = req.WithContext(tracedContext{Context: httptrace.WithClientTrace(req.Context(), a.trace), attempt: a})
+	a.req.Header = maps.Clone(req.Header)
+	a.req.Body = body
 	if hasBody(req) && req.GetBody == nil {
-		a.body = &heldBody{body: body, stopped: a.stopped}
+		a.body = &lentBody{body: body, stopped: a.stopped}
 		a.req.Body = a.body
 	}
-	return a
 }
 
-func (a *attempt) run() (*http.Response, error) {
-	resp, err := a.t.base.RoundTrip(a.req)
+func (a *attempt) run(base *http.Transport) (*http.Response, error) {
+	resp, err := base.RoundTrip(a.req)
 	p := a.current.Load()
 	if err == nil && (p == nil || p.err != nil) {
 		// Only a protocol of the user's, in TLSNextProto, can get here.
-		if err = a.unseen(); err != nil {
+		err = a.refuseHidden()
+		if err != nil {
 			_ = resp.Body.Close()
 		}
 	}
 	if err != nil {
 		return nil, a.fail(p, err)
 	}
+
 	a.body.handOver()
 	resp.Request = a.original
 	if p != nil && p.lease != nil && p.lease.http2 && resp.Body != http.NoBody {
-		resp.Body = leasedBody{resp.Body, p.lease}
+		resp.Body = leasedBody{ReadCloser: resp.Body, lease: p.lease}
 	} else if p != nil {
 		p.lease.release()
 	}
@@ -88,9 +93,13 @@ func (a *attempt) fail(p *pick, err error) error {
 		// Another request may have retired the connection just after this one was let through.
 		again = !p.wrote.Load() && p.lease.isRetired()
 	}
-	if again && !a.last && a.req.Context().Err() == nil && a.body.takeBack() {
-		return errTryAgain
+	if again && !a.last && a.req.Context().Err() == nil {
+		unread := a.body.takeBack()
+		if unread {
+			return errTryAgain
+		}
 	}
+
 	a.body.handOver()
 	if p.err != nil && !errors.Is(p.err, errTryAgain) {
 		return p.err
@@ -101,35 +110,41 @@ func (a *attempt) fail(p *pick, err error) error {
 	return err
 }
 
-func (a *attempt) unseen() error {
+// refuseHidden refuses a connection whose handshake the transport cannot see.
+func (a *attempt) refuseHidden() error {
 	err := fmt.Errorf("ctstaple: %w (the transport's TLS dialer or protocol hides the *tls.Conn)", ErrNoChain)
-	return a.t.v.conclude(a.req.URL.Hostname(), claim{}, nil, err)
+	return a.enforcer.conclude(a.req.URL.Hostname(), peer{}, nil, err)
 }
 
 // gotConn runs after net/http has picked a connection and before it writes to it.
 func (a *attempt) gotConn(info httptrace.GotConnInfo) {
 	if previous := a.current.Load(); previous != nil {
+		// net/http is retrying on its own. Undo what was done to stop it on the last connection.
 		previous.lease.release()
 		clear(a.req.Header)
 		maps.Copy(a.req.Header, a.original.Header)
 	}
+
 	p := new(pick)
 	defer a.current.Store(p)
 	conn, ok := info.Conn.(*tls.Conn)
 	if !ok {
-		if p.err = a.unseen(); p.err != nil {
+		p.err = a.refuseHidden()
+		if p.err != nil {
 			_ = info.Conn.Close()
 		}
 		return
 	}
-	p.lease = a.t.conns.lease(a.t.v, conn)
+
+	p.lease = a.conns.lease(conn, a.enforcer.check)
 	p.err = a.admit(p.lease)
 	switch {
 	case p.err != nil && p.lease.http2:
 		// Other responses may be in flight. The first header takes the connection out of the
 		// pool, and the second keeps this request off it.
 		p.lease.retire()
-		a.req.Header["Connection"], a.req.Header[stopHeader] = []string{"close"}, []string{""}
+		a.req.Header["Connection"] = []string{"close"}
+		a.req.Header[stopHeader] = []string{""}
 	case p.err != nil:
 		p.lease.hangUp()
 	case p.lease.http2 && a.body.isClosed():
@@ -141,11 +156,10 @@ func (a *attempt) gotConn(info httptrace.GotConnInfo) {
 
 // admit decides whether the request may start on the connection.
 func (a *attempt) admit(l *lease) error {
-	if l.tolerated.Load() {
+	if l.reported.Load() {
 		return nil
 	}
-	v := a.t.v
-	_, err := v.judge(l.evidence, v.cfg.Now())
+	err := a.enforcer.judge(l.proofs)
 	if err == nil && l.isRetired() {
 		return errTryAgain // the clock has gone back
 	}
@@ -154,36 +168,42 @@ func (a *attempt) admit(l *lease) error {
 	} else if !a.last && a.outdated(l, err) {
 		return errTryAgain
 	}
-	refusal := v.conclude(a.req.URL.Hostname(), l.claim, l.evidence, err)
+
+	refusal := a.enforcer.conclude(a.req.URL.Hostname(), l.peer, l.proofs, err)
 	if err != nil && refusal == nil {
 		if l.isRetired() {
 			return errTryAgain
 		}
-		l.tolerated.Store(true)
+		l.reported.Store(true)
 	}
 	return refusal
 }
 
-// outdated reports whether err may be about what the server presented once, and not what it
-// would present now.
+// outdated reports whether another connection is worth trying: err may be about a staple that the
+// server presented earlier, and a new handshake may bring a better one.
 func (a *attempt) outdated(l *lease, err error) bool {
 	if l.accepted.Load() {
 		return true
 	}
-	if a.t.v.cfg.ReportOnly {
+	if a.enforcer.reportOnly {
 		return false // waiting requests would retire each new connection in turn
 	}
 	lapsed := errors.Is(err, ErrTooOld) || errors.Is(err, ErrRevoked)
-	return !a.dialed.Load() && (lapsed || a.first) || lapsed && l.resumed && a.t.guardsSessions()
+	pooled := !a.dialed.Load()
+	if pooled && (lapsed || a.first) {
+		return true
+	}
+	return lapsed && l.resumed && a.guardsSessions
 }
 
 // wroteHeaderField runs while the headers are being encoded, before any of them is sent.
 func (a *attempt) wroteHeaderField(string, []string) {
 	p := a.current.Load()
-	if p == nil || p.wrote.Swap(true) {
+	if p == nil {
 		return
 	}
-	if p.err != nil && p.lease != nil {
+	wroteBefore := p.wrote.Swap(true)
+	if !wroteBefore && p.err != nil && p.lease != nil {
 		p.lease.hangUp() // fail closed under an HTTP/2 client that overlooks stopHeader
 	}
 }

@@ -34,12 +34,12 @@ type auditor struct {
 	monitor *api.Client
 	report  func(Failure)
 	queue   chan accepted
-	dropped atomic.Int64
+	dropped atomic.Int64 // handshakes that found the queue full, not yet reported
 }
 
 type accepted struct {
 	leaf, issuer *x509.Certificate
-	evidence     *evidence
+	proofs       *peerProofs
 }
 
 func newAuditor(cfg Config) (*auditor, error) {
@@ -57,20 +57,24 @@ func newAuditor(cfg Config) (*auditor, error) {
 	return a, nil
 }
 
-// add queues e unless it has been queued before. It never blocks, and a may be nil.
-func (a *auditor) add(c claim, e *evidence) {
-	if a == nil || e.audited.Load() || e.audited.Swap(true) {
+// add queues the proofs unless they have been queued before. It never blocks, and a may be nil.
+func (a *auditor) add(p peer, proofs *peerProofs) {
+	if a == nil || proofs.audited.Load() { // the usual case, which must not write to shared memory
+		return
+	}
+	queuedMeanwhile := proofs.audited.Swap(true)
+	if queuedMeanwhile {
 		return
 	}
 	select {
-	case a.queue <- accepted{c.leaf, c.issuer, e}:
+	case a.queue <- accepted{leaf: p.leaf, issuer: p.issuer, proofs: proofs}:
 	default:
-		e.audited.Store(false) // the next handshake tries again
+		proofs.audited.Store(false) // the next handshake tries again
 		a.dropped.Add(1)
 	}
 }
 
-// run empties the queue until stopped is done, and then once more.
+// run delivers from the queue until stopped is done. What is queued then still has auditGrace.
 func (a *auditor) run(stopped context.Context) {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
@@ -81,11 +85,13 @@ func (a *auditor) run(stopped context.Context) {
 			cancel()
 		}
 	})
+
 	for ctx.Err() == nil && (stopped.Err() == nil || len(a.queue) > 0) {
 		select {
 		case <-stopped.Done():
 		case next := <-a.queue:
-			if !a.deliver(ctx, next) {
+			delivered := a.deliver(ctx, next)
+			if !delivered {
 				select {
 				case <-stopped.Done():
 				case <-time.After(auditPause):
@@ -99,7 +105,8 @@ func (a *auditor) run(stopped context.Context) {
 }
 
 func (a *auditor) reportDropped() {
-	if n := a.dropped.Swap(0); n > 0 {
+	n := a.dropped.Swap(0)
+	if n > 0 {
 		a.fail(nil, fmt.Errorf("the staples of %d handshakes were left out because the auditor is too slow", n))
 	}
 }
@@ -107,7 +114,7 @@ func (a *auditor) reportDropped() {
 // deliver returns false if the monitor did not take the staples.
 func (a *auditor) deliver(ctx context.Context, next accepted) bool {
 	var gossip api.Gossip
-	for _, s := range next.evidence.staples {
+	for _, s := range next.proofs.staples {
 		if s.Err != nil {
 			continue
 		}
@@ -115,16 +122,18 @@ func (a *auditor) deliver(ctx context.Context, next accepted) bool {
 		if a.audit == nil {
 			continue
 		}
-		if err := a.audit(ctx, Observation{s.Head, bytes.Clone(s.encoded), next.leaf, next.issuer}); err != nil {
+		seen := Observation{Head: s.Head, Staple: bytes.Clone(s.encoded), Certificate: next.leaf, Issuer: next.issuer}
+		if err := a.audit(ctx, seen); err != nil {
 			a.fail(next.leaf, err)
 		}
 	}
+
 	if a.monitor == nil {
 		return true
 	}
 	_, err := a.monitor.Gossip(ctx, gossip)
 	if err != nil {
-		next.evidence.audited.Store(false)
+		next.proofs.audited.Store(false)
 		a.fail(next.leaf, fmt.Errorf("sending staples to the monitor: %w", err))
 	}
 	return err == nil

@@ -106,7 +106,8 @@ func BenchmarkHandshake(b *testing.B) {
 			bare, stapled := serving(cert), serving(log.Staple(cert, carrier))
 			var without, with []time.Duration
 			for b.Loop() {
-				without, with = append(without, timeHandshake(b, plain, bare)), append(with, timeHandshake(b, enforcing, stapled))
+				without = append(without, timeHandshake(b, plain, bare))
+				with = append(with, timeHandshake(b, enforcing, stapled))
 			}
 			b.ReportMetric(median(with), "ns/op")
 			b.ReportMetric(median(without), "plain-ns/op")

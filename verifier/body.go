@@ -6,14 +6,14 @@ import (
 	"sync"
 )
 
-// A heldBody lends net/http a request body that can be read only once. Until the first read it can
+// A lentBody lends net/http a request body that can be read only once. Until the first read it can
 // be taken back, unread and open, for another attempt. Its methods other than Read and Close accept
 // a nil receiver.
-type heldBody struct {
+type lentBody struct {
 	body    io.ReadCloser
 	stopped func() bool // the request is not going to be sent
 
-	mu     sync.Mutex
+	mu     sync.Mutex // guards state and closed
 	state  bodyState
 	closed bool // net/http has called Close
 }
@@ -21,14 +21,14 @@ type heldBody struct {
 type bodyState uint8
 
 const (
-	held bodyState = iota
-	handedOver
-	takenBack
+	lent       bodyState = iota // unread, and can still be taken back
+	handedOver                  // net/http's for good
+	takenBack                   // kept from net/http, for another attempt
 )
 
-func (b *heldBody) Read(p []byte) (int, error) {
+func (b *lentBody) Read(p []byte) (int, error) {
 	b.mu.Lock()
-	if b.state == held && !b.closed && !b.stopped() {
+	if b.state == lent && !b.closed && !b.stopped() {
 		b.state = handedOver
 	}
 	ok := b.state == handedOver && !b.closed
@@ -39,18 +39,18 @@ func (b *heldBody) Read(p []byte) (int, error) {
 	return b.body.Read(p)
 }
 
-func (b *heldBody) Close() error {
+func (b *lentBody) Close() error {
 	b.mu.Lock()
-	due := b.state == handedOver && !b.closed
+	mustClose := b.state == handedOver && !b.closed
 	b.closed = true
 	b.mu.Unlock()
-	if due {
+	if mustClose {
 		return b.body.Close()
 	}
 	return nil
 }
 
-func (b *heldBody) isClosed() bool {
+func (b *lentBody) isClosed() bool {
 	if b == nil {
 		return false
 	}
@@ -60,28 +60,28 @@ func (b *heldBody) isClosed() bool {
 }
 
 // takeBack reports whether the body is untouched, and if so keeps net/http from it for good.
-func (b *heldBody) takeBack() bool {
+func (b *lentBody) takeBack() bool {
 	if b == nil {
 		return true
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.state == held {
+	if b.state == lent {
 		b.state = takenBack
 	}
 	return b.state == takenBack
 }
 
 // handOver gives up the right to take the body back, and carries out a Close that was put off.
-func (b *heldBody) handOver() {
+func (b *lentBody) handOver() {
 	if b == nil {
 		return
 	}
 	b.mu.Lock()
-	due := b.state == held && b.closed
+	mustClose := b.state == lent && b.closed
 	b.state = handedOver
 	b.mu.Unlock()
-	if due {
+	if mustClose {
 		_ = b.body.Close()
 	}
 }

@@ -12,21 +12,22 @@ import (
 // A connTable holds what a transport knows of its connections, for as long as they exist.
 type connTable struct {
 	records sync.Map // weak.Pointer[tls.Conn] → *connRecord
-	http2   bool     // a transport that offers h2 may still speak HTTP/1.1
+	http2   bool     // the transport speaks HTTP/2; if not, h2 in a handshake means nothing
 }
 
-// A connRecord must not refer to its connection, or neither would be collected.
+// A connRecord is what is known of one connection. It must not refer to the connection, or neither
+// would be garbage collected.
 type connRecord struct {
-	once     sync.Once
-	claim    claim
-	evidence *evidence
-	http2    bool
-	resumed  bool
+	once    sync.Once // sets the four fields below
+	peer    peer
+	proofs  *peerProofs
+	http2   bool
+	resumed bool
 
-	accepted  atomic.Bool // its proof has held at some time
-	tolerated atomic.Bool // it was refused, in report-only mode
+	accepted atomic.Bool // its proofs have met the policy at some time
+	reported atomic.Bool // it was refused in report-only mode, and is not judged again
 
-	mu      sync.Mutex
+	mu      sync.Mutex // guards users and retired
 	users   int
 	retired bool
 }
@@ -38,24 +39,33 @@ type lease struct {
 	released atomic.Bool
 }
 
-func (t *connTable) lease(v *Verifier, conn *tls.Conn) *lease {
-	key := weak.Make(conn)
-	stored, ok := t.records.Load(key)
-	if !ok {
-		if stored, ok = t.records.LoadOrStore(key, new(connRecord)); !ok {
-			runtime.AddCleanup(conn, func(key weak.Pointer[tls.Conn]) { t.records.Delete(key) }, key)
-		}
-	}
-	r := stored.(*connRecord)
+// lease starts a request's use of conn. The first lease of a connection calls check on it.
+func (t *connTable) lease(conn *tls.Conn, check func(*tls.ConnectionState) (peer, *peerProofs)) *lease {
+	r := t.record(conn)
 	r.once.Do(func() {
 		cs := conn.ConnectionState()
-		r.evidence, r.claim = v.examineConnection(&cs, v.cfg.Now())
-		r.http2, r.resumed = t.http2 && cs.NegotiatedProtocol == "h2", cs.DidResume
+		r.peer, r.proofs = check(&cs)
+		r.http2 = t.http2 && cs.NegotiatedProtocol == "h2"
+		r.resumed = cs.DidResume
 	})
+
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.users++
 	return &lease{connRecord: r, conn: conn}
+}
+
+// record returns the record of conn, which is dropped when conn is garbage collected.
+func (t *connTable) record(conn *tls.Conn) *connRecord {
+	key := weak.Make(conn)
+	if stored, ok := t.records.Load(key); ok {
+		return stored.(*connRecord)
+	}
+	stored, loaded := t.records.LoadOrStore(key, new(connRecord))
+	if !loaded {
+		runtime.AddCleanup(conn, func(key weak.Pointer[tls.Conn]) { t.records.Delete(key) }, key)
+	}
+	return stored.(*connRecord)
 }
 
 // retire has the connection closed when its last lease ends.
@@ -73,9 +83,14 @@ func (r *connRecord) isRetired() bool {
 
 // release ends the lease. l may be nil.
 func (l *lease) release() {
-	if l == nil || l.released.Swap(true) {
+	if l == nil {
 		return
 	}
+	releasedBefore := l.released.Swap(true)
+	if releasedBefore {
+		return
+	}
+
 	l.mu.Lock()
 	l.users--
 	last := l.retired && l.users == 0

@@ -3,7 +3,6 @@ package verifier
 import (
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/ctstaple/ctstaple/proof"
 )
@@ -79,24 +78,4 @@ func advise(err error) error {
 
 func revokedAt(log *proof.Log) error {
 	return fmt.Errorf("%w at log %s (the peer needs a new certificate)", ErrRevoked, log.URL())
-}
-
-// shortfall explains why staples, of which good different logs' hold, are not enough.
-func shortfall(staples []Staple, good, need int) error {
-	// A peer may staple for other clients too. That is the reason only if there is no other.
-	trusted := slices.ContainsFunc(staples, func(s Staple) bool { return !errors.Is(s.Err, ErrUnknownLog) })
-	var err error
-	if need > 1 {
-		err = fmt.Errorf("%w: %d of the %d required (the peer must staple from more of the logs trusted here)", ErrTooFewLogs, good, need)
-	}
-	for _, s := range staples {
-		switch {
-		case s.Err == nil || trusted && errors.Is(s.Err, ErrUnknownLog):
-		case err == nil:
-			err = s.Err
-		default:
-			err = fmt.Errorf("%w; %w", err, s.Err)
-		}
-	}
-	return err
 }

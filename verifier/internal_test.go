@@ -39,14 +39,14 @@ func TestHostMatching(t *testing.T) {
 	}
 }
 
-func claimNumber(n int) claim {
-	return claim{
+func peerNumber(n int) peer {
+	return peer{
 		leaf: &x509.Certificate{Raw: binary.AppendUvarint(nil, uint64(n))}, issuer: &x509.Certificate{RawSubjectPublicKeyInfo: []byte("key")},
 		carrier: []byte("carrier"), scts: [][]byte{x509ext.NewSCT([]byte("staple"))},
 	}
 }
 
-func proves(claim) *evidence { return &evidence{staples: make([]checked, 1)} }
+func proves(peer) *peerProofs { return &peerProofs{staples: make([]checkedStaple, 1)} }
 
 func TestConcurrentHandshakesShareOneCheck(t *testing.T) {
 	k := newCache(defaultCacheBytes)
@@ -55,15 +55,17 @@ func TestConcurrentHandshakesShareOneCheck(t *testing.T) {
 	for range 32 {
 		handshakes.Go(func() {
 			arrived.Add(1)
-			k.get(claimNumber(1), func(c claim) *evidence {
-				for checks.Add(1); arrived.Load() < 32; {
+			k.get(peerNumber(1), func(c peer) *peerProofs {
+				checks.Add(1)
+				for arrived.Load() < 32 {
 					runtime.Gosched()
 				}
 				return proves(c)
 			})
 		})
 	}
-	if handshakes.Wait(); checks.Load() != 1 {
+	handshakes.Wait()
+	if checks.Load() != 1 {
 		t.Errorf("%d checks", checks.Load())
 	}
 }
@@ -71,15 +73,17 @@ func TestConcurrentHandshakesShareOneCheck(t *testing.T) {
 func TestCacheIsBoundedAndKeepsNoGarbage(t *testing.T) {
 	const limit = 64 << 10
 	k := newCache(limit)
-	kept := k.get(claimNumber(0), proves)
+	kept := k.get(peerNumber(0), proves)
 	for n := 1; n < 1000; n++ {
-		k.get(claimNumber(n), func(claim) *evidence { return &evidence{staples: []checked{{Staple: Staple{Err: ErrWrongProof}}}} })
+		k.get(peerNumber(n), func(peer) *peerProofs {
+			return &peerProofs{staples: []checkedStaple{{Staple: Staple{Err: ErrWrongProof}}}}
+		})
 	}
-	if len(k.entries) != 1 || k.get(claimNumber(0), proves) != kept {
+	if len(k.entries) != 1 || k.get(peerNumber(0), proves) != kept {
 		t.Fatalf("%d entries after garbage", len(k.entries))
 	}
 	for n := range 1000 {
-		k.get(claimNumber(n), proves)
+		k.get(peerNumber(n), proves)
 	}
 	var size int
 	for _, e := range k.entries {
@@ -91,20 +95,21 @@ func TestCacheIsBoundedAndKeepsNoGarbage(t *testing.T) {
 }
 
 func TestHashCollisionIsNotAHit(t *testing.T) {
-	for name, change := range map[string]func(*claim){
-		"leaf":          func(c *claim) { c.leaf.Raw[0]++ },
-		"issuer":        func(c *claim) { c.issuer.RawSubjectPublicKeyInfo[0]++ },
-		"carrier":       func(c *claim) { c.carrier[0]++ },
-		"staple":        func(c *claim) { c.scts[0][len(c.scts[0])-1]++ },
-		"fewer staples": func(c *claim) { c.scts = nil },
-		"more staples":  func(c *claim) { c.scts = append(c.scts, c.scts[0]) },
+	for name, change := range map[string]func(*peer){
+		"leaf":          func(c *peer) { c.leaf.Raw[0]++ },
+		"issuer":        func(c *peer) { c.issuer.RawSubjectPublicKeyInfo[0]++ },
+		"carrier":       func(c *peer) { c.carrier[0]++ },
+		"staple":        func(c *peer) { c.scts[0][len(c.scts[0])-1]++ },
+		"fewer staples": func(c *peer) { c.scts = nil },
+		"more staples":  func(c *peer) { c.scts = append(c.scts, c.scts[0]) },
 	} {
-		k, c := newCache(defaultCacheBytes), claimNumber(1)
+		k, c := newCache(defaultCacheBytes), peerNumber(1)
 		first := k.get(c, proves)
 		key, _ := k.hash(c)
 		change(&c)
 		other, _ := k.hash(c)
-		if k.entries[other] = k.entries[key]; k.get(c, proves) == first {
+		k.entries[other] = k.entries[key]
+		if k.get(c, proves) == first {
 			t.Errorf("a hit with another %s", name)
 		}
 	}
@@ -114,11 +119,11 @@ func TestOffersAreBounded(t *testing.T) {
 	var o offered
 	now := time.Now()
 	for n := range maxOffered + 1 {
-		if ok := o.put(claimNumber(n), new(evidence), now.Add(time.Hour), now); ok != (n < maxOffered) {
+		if ok := o.put(peerNumber(n), new(peerProofs), now.Add(time.Hour), now); ok != (n < maxOffered) {
 			t.Fatalf("offer %d: %v", n, ok)
 		}
 	}
-	if !o.put(claimNumber(-1), new(evidence), now.Add(3*time.Hour), now.Add(2*time.Hour)) || len(o.offers) != 1 {
+	if !o.put(peerNumber(-1), new(peerProofs), now.Add(3*time.Hour), now.Add(2*time.Hour)) || len(o.offers) != 1 {
 		t.Errorf("%d offers after the others aged out", len(o.offers))
 	}
 }
@@ -145,13 +150,18 @@ func TestRevocationsAreKeptForAWhile(t *testing.T) {
 
 func TestClosedConnectionsAreForgotten(t *testing.T) {
 	var table connTable
-	table.lease(&Verifier{cfg: Config{Now: time.Now}}, tls.Client(nil, new(tls.Config))).release()
+	check := func(*tls.ConnectionState) (peer, *peerProofs) { return peer{}, new(peerProofs) }
+	table.lease(tls.Client(nil, new(tls.Config)), check).release()
 	for deadline := time.Now().Add(30 * time.Second); ; time.Sleep(time.Millisecond) {
 		runtime.GC()
 		empty := true
-		if table.records.Range(func(_, _ any) bool { empty = false; return false }); empty {
+		for range table.records.Range {
+			empty = false
+		}
+		if empty {
 			return
-		} else if time.Now().After(deadline) {
+		}
+		if time.Now().After(deadline) {
 			t.Fatal("the record is still there")
 		}
 	}
@@ -187,7 +197,7 @@ func FuzzSession(f *testing.F) {
 	cert := log.Issue("site.example")
 	for _, carrier := range []x509ext.Carrier{x509ext.X509, x509ext.TLS} {
 		seed := sessionOf(f, log.Roots(), log.Staple(cert, carrier))
-		if s, ok := parseSession(seed); !ok || !v.examine(s.claim).holds() {
+		if s, ok := parseSession(seed); !ok || !v.enforcer.checker.check(s.peer).anyValid() {
 			f.Fatalf("the %v staple in a real session was not found", carrier)
 		}
 		f.Add(seed)
@@ -195,7 +205,7 @@ func FuzzSession(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		s, ok := parseSession(data)
-		if ok && v.examine(s.claim).holds() && !bytes.Equal(s.claim.leaf.RawTBSCertificate, cert.Leaf.RawTBSCertificate) {
+		if ok && v.enforcer.checker.check(s.peer).anyValid() && !bytes.Equal(s.peer.leaf.RawTBSCertificate, cert.Leaf.RawTBSCertificate) {
 			t.Error("a proof holds for a certificate that was never logged")
 		}
 	})

@@ -51,7 +51,8 @@ func TestTwoLogsOfThree(t *testing.T) {
 	}
 	wantErr(t, v.VerifyConnection(stateOf(cert, staples[2:]...)), verifier.ErrTooFewLogs) // one log twice
 	verdict, err := v.Check(stateOf(cert, staples...))
-	if wantErr(t, err); !verdict.ValidUntil.Equal(verdict.Staples[1].ValidUntil) {
+	wantErr(t, err)
+	if !verdict.ValidUntil.Equal(verdict.Staples[1].ValidUntil) {
 		t.Errorf("valid until %v, want as long as the second freshest log", verdict.ValidUntil)
 	}
 	a.Advance(2*time.Hour + time.Minute) // a is out

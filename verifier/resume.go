@@ -19,17 +19,58 @@ const (
 	maxOffered = 1024
 )
 
+// resumption decides which TLS sessions may be resumed. A resumed handshake shows the staple of
+// the original one. Once that has aged out the session is hidden from crypto/tls, which then makes
+// a full handshake and gets a fresh staple, where resuming would have been refused.
+type resumption struct {
+	checker *checker
+	policy  *policy
+	now     func() time.Time
+	margin  time.Duration // how long a session's staples must still be fresh for
+	offered offered
+}
+
+func newResumption(cfg Config, checker *checker, policy *policy) *resumption {
+	margin := maxResumeMargin
+	for _, log := range cfg.Logs {
+		margin = min(margin, log.ValidFor()/4)
+	}
+	if cfg.MaxAge > 0 {
+		margin = min(margin, cfg.MaxAge/4)
+	}
+	return &resumption{checker: checker, policy: policy, now: cfg.Now, margin: margin}
+}
+
+// guardClient makes a client offer only sessions that may be resumed, or whose server is exempt.
+func (r *resumption) guardClient(cfg *tls.Config, exempts func(serverName string) bool) {
+	if cfg.ClientSessionCache != nil {
+		cfg.ClientSessionCache = &sessionCache{ClientSessionCache: cfg.ClientSessionCache, resumption: r, exempts: exempts}
+	}
+}
+
+// guardServer makes a server ignore the tickets of sessions that may not be resumed.
+func (r *resumption) guardServer(cfg *tls.Config, keys ticketKeys) {
+	if cfg.WrapSession == nil {
+		cfg.WrapSession = keys.EncryptTicket
+	}
+	unwrap := cfg.UnwrapSession
+	if unwrap == nil {
+		unwrap = keys.DecryptTicket
+	}
+	cfg.UnwrapSession = func(ticket []byte, cs tls.ConnectionState) (*tls.SessionState, error) {
+		session, err := unwrap(ticket, cs)
+		if err != nil || session == nil || !r.mayResume(session) {
+			return nil, err
+		}
+		return session, nil
+	}
+}
+
 // A sessionCache hides the sessions that a handshake would be refused on.
 type sessionCache struct {
 	tls.ClientSessionCache
-	v       *Verifier
-	exempts func(serverName string) bool
-}
-
-func (v *Verifier) guardSessions(cfg *tls.Config, exempts func(serverName string) bool) {
-	if cfg.ClientSessionCache != nil {
-		cfg.ClientSessionCache = &sessionCache{cfg.ClientSessionCache, v, exempts}
-	}
+	resumption *resumption
+	exempts    func(serverName string) bool
 }
 
 func (c *sessionCache) Get(key string) (*tls.ClientSessionState, bool) {
@@ -37,7 +78,8 @@ func (c *sessionCache) Get(key string) (*tls.ClientSessionState, bool) {
 	if !ok || c.exempts(key) {
 		return session, ok
 	}
-	if _, state, err := session.ResumptionState(); err != nil || state == nil || !c.v.mayResume(state) {
+	_, state, err := session.ResumptionState()
+	if err != nil || state == nil || !c.resumption.mayResume(state) {
 		return nil, false
 	}
 	return session, true
@@ -46,7 +88,7 @@ func (c *sessionCache) Get(key string) (*tls.ClientSessionState, bool) {
 // mayResume reports whether a handshake that resumes the session now will be accepted. It judges
 // the staple inside the session, so a renewed ticket gains nothing, and the cache may be shared or
 // persistent. A wrong yes would cost a failed handshake, never a missed check.
-func (v *Verifier) mayResume(state *tls.SessionState) bool {
+func (r *resumption) mayResume(state *tls.SessionState) bool {
 	encoded, err := state.Bytes()
 	if err != nil {
 		return false
@@ -56,66 +98,60 @@ func (v *Verifier) mayResume(state *tls.SessionState) bool {
 	if !ok || s.anonymous {
 		return ok
 	}
-	now := v.cfg.Now()
-	e := v.examine(s.claim)
-	until, err := v.judge(e, now)
-	if err != nil || until.Sub(now) < v.resumeMargin() {
+
+	now := r.now()
+	proofs := r.checker.check(s.peer)
+	until, err := r.policy.judge(proofs, now)
+	if err != nil || until.Sub(now) < r.margin {
 		return false
 	}
-	inSCTs := slices.ContainsFunc(e.staples, func(s checked) bool { return s.Carrier == x509ext.TLS })
-	return s.version >= tls.VersionTLS13 || !inSCTs || v.offered.put(s.claim, e, until, now)
+
+	inSCTs := slices.ContainsFunc(proofs.staples, func(s checkedStaple) bool { return s.Carrier == x509ext.TLS })
+	if s.version >= tls.VersionTLS13 || !inSCTs {
+		return true
+	}
+	return r.offered.put(s.peer, proofs, until, now) // for proofsForTLS12
 }
 
-func (v *Verifier) resumeMargin() time.Duration {
-	margin := maxResumeMargin
-	for _, log := range v.cfg.Logs {
-		margin = min(margin, log.ValidFor()/4)
-	}
-	if v.cfg.MaxAge > 0 {
-		margin = min(margin, v.cfg.MaxAge/4)
-	}
-	return margin
-}
-
-// examineConnection returns the evidence for a connection's certificate.
+// proofsForTLS12 returns the proofs to judge a resumed TLS 1.2 session by.
 //
-// A resumed TLS 1.2 session shows its old certificate with the server's present SCTs, which are
-// for another certificate once the server has changed it. The session's own staple counts then.
-func (v *Verifier) examineConnection(cs *tls.ConnectionState, now time.Time) (*evidence, claim) {
-	c := claimOfConnection(cs)
-	e := v.examine(c)
-	if !cs.DidResume || cs.Version >= tls.VersionTLS13 || c.issuer == nil || v.revoker(e) != nil {
-		return e, c
+// Such a session shows its old certificate with the server's present SCTs, which are for another
+// certificate once the server has changed it. If the proofs shown fail for any reason but a
+// revocation, those in the session count instead.
+func (r *resumption) proofsForTLS12(p peer, shown *peerProofs, now time.Time) *peerProofs {
+	if p.issuer == nil || r.policy.revokedBy(shown) != nil {
+		return shown
 	}
-	if _, err := v.judge(e, now); err != nil {
-		if original := v.offered.get(c); original != nil {
-			return original, c
-		}
+	if _, err := r.policy.judge(shown, now); err == nil {
+		return shown
 	}
-	return e, c
+	if original := r.offered.get(p); original != nil {
+		return original
+	}
+	return shown
 }
 
-// offered holds, for each certificate, the best evidence that a TLS 1.2 session was offered on.
-// Unlike the cache it forgets nothing that is fresh.
+// offered holds, for each certificate, the freshest proofs of a TLS 1.2 session that was let
+// resume. Unlike the cache it never evicts what is fresh, since a handshake may depend on it.
 type offered struct {
-	mu     sync.Mutex
+	mu     sync.Mutex // guards offers
 	offers map[offerKey]offer
 }
 
 type offerKey struct{ leaf, issuerKey [sha256.Size]byte }
 
 type offer struct {
-	evidence *evidence
-	until    time.Time
+	proofs *peerProofs
+	until  time.Time
 }
 
-func offerKeyOf(c claim) offerKey {
-	return offerKey{sha256.Sum256(c.leaf.Raw), sha256.Sum256(c.issuer.RawSubjectPublicKeyInfo)}
+func offerKeyOf(p peer) offerKey {
+	return offerKey{leaf: sha256.Sum256(p.leaf.Raw), issuerKey: sha256.Sum256(p.issuer.RawSubjectPublicKeyInfo)}
 }
 
 // put returns false if there is no room.
-func (o *offered) put(c claim, e *evidence, until, now time.Time) bool {
-	key := offerKeyOf(c)
+func (o *offered) put(p peer, proofs *peerProofs, until, now time.Time) bool {
+	key := offerKeyOf(p)
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	if o.offers == nil {
@@ -129,14 +165,14 @@ func (o *offered) put(c claim, e *evidence, until, now time.Time) bool {
 		}
 	}
 	if until.After(old.until) {
-		o.offers[key] = offer{e, until}
+		o.offers[key] = offer{proofs: proofs, until: until}
 	}
 	return true
 }
 
-func (o *offered) get(c claim) *evidence {
-	key := offerKeyOf(c)
+func (o *offered) get(p peer) *peerProofs {
+	key := offerKeyOf(p)
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	return o.offers[key].evidence
+	return o.offers[key].proofs
 }

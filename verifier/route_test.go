@@ -184,7 +184,8 @@ func TestCallersTraceAndNestedRequests(t *testing.T) {
 	req := must(http.NewRequestWithContext(ctx, http.MethodGet, s.url, nil))
 	resp, err := newClient(t, newVerifier(t, log, verifier.Config{}), base).Transport.RoundTrip(req)
 	wantErr(t, err)
-	if resp.Body.Close(); resp.Request != req {
+	resp.Body.Close()
+	if resp.Request != req {
 		t.Error("the response does not name the caller's request")
 	}
 	wantCount(t, "traced connections", &traced, 2)
@@ -214,7 +215,8 @@ func retireUnderARequest(t *testing.T, emptyPool bool) {
 	overtake := sync.OnceFunc(func() {
 		log.Advance(aged)
 		s.set(log.Staple(cert, x509ext.X509))
-		if wantGet(t, client, s.url); emptyPool {
+		wantGet(t, client, s.url)
+		if emptyPool {
 			tlstest.Eventually(t, "the new connection to be closed", func() bool { client.CloseIdleConnections(); return s.open.Load() == 1 })
 		}
 	})

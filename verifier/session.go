@@ -13,7 +13,7 @@ const extensionSCT = 18
 type session struct {
 	version   uint16
 	anonymous bool // a client that sent no certificate
-	claim     claim
+	peer      peer
 }
 
 // parseSession reads the output of tls.SessionState.Bytes, the only way to the certificates in a
@@ -28,7 +28,8 @@ func parseSession(b cryptobyte.String) (s session, ok bool) {
 		!b.ReadUint24LengthPrefixed(&entries) || !b.ReadUint24LengthPrefixed(&chains) {
 		return s, false
 	}
-	if s.anonymous = entries.Empty(); s.anonymous {
+	s.anonymous = entries.Empty()
+	if s.anonymous {
 		return s, true
 	}
 	certs, scts, ok := parseEntries(entries)
@@ -36,8 +37,8 @@ func parseSession(b cryptobyte.String) (s session, ok bool) {
 		return s, false
 	}
 	verified, ok := parseFirstChain(certs[0], chains)
-	s.claim = claimOfChain(certs, [][]*x509.Certificate{verified})
-	s.claim.scts = scts
+	s.peer = peerOfChain(certs, [][]*x509.Certificate{verified})
+	s.peer.scts = scts
 	return s, ok
 }
 
@@ -48,7 +49,9 @@ func parseEntries(entries cryptobyte.String) (certs, scts [][]byte, ok bool) {
 		if !entries.ReadUint24LengthPrefixed(&cert) || !entries.ReadUint16LengthPrefixed(&extensions) {
 			return nil, nil, false
 		}
-		for certs = append(certs, cert); len(certs) == 1 && !extensions.Empty(); {
+		certs = append(certs, cert)
+		isLeaf := len(certs) == 1
+		for isLeaf && !extensions.Empty() {
 			var kind uint16
 			var data, list, sct cryptobyte.String
 			if !extensions.ReadUint16(&kind) || !extensions.ReadUint16LengthPrefixed(&data) {

@@ -15,8 +15,9 @@ type chosenKeys struct {
 	listener *tls.Config
 }
 
-// sealOwn returns nil if the chosen configuration has no keys. crypto/tls does not tell, but each
-// clone of such a one makes up different keys.
+// sealOwn seals a ticket with the chosen configuration's own keys, and returns nil if it has none.
+// crypto/tls does not say whether it has. But each clone of a configuration without keys makes up
+// different ones, so a ticket that one clone seals does not open under another.
 func (k chosenKeys) sealOwn(cs tls.ConnectionState, session *tls.SessionState) ([]byte, error) {
 	ticket, err := k.chosen.Clone().EncryptTicket(cs, session)
 	if err != nil {
@@ -43,6 +44,7 @@ func (k chosenKeys) DecryptTicket(ticket []byte, cs tls.ConnectionState) (*tls.S
 	if session == nil {
 		return nil, err
 	}
+	// A configuration with keys of its own must not honour the listener's tickets.
 	if own, err := k.sealOwn(cs, session); own != nil || err != nil {
 		return nil, err
 	}

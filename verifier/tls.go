@@ -3,8 +3,6 @@ package verifier
 import (
 	"crypto/tls"
 	"crypto/x509"
-	"errors"
-	"fmt"
 )
 
 // VerifyPeerCertificate is a [tls.Config] hook for clients and servers. It is the weakest one:
@@ -17,13 +15,7 @@ import (
 //
 // [Verifier.TLSConfig] has none of these limits.
 func (v *Verifier) VerifyPeerCertificate(rawCerts [][]byte, verifiedChains [][]*x509.Certificate) error {
-	c := claimOfChain(rawCerts, verifiedChains)
-	e := v.examine(c)
-	_, err := v.judge(e, v.cfg.Now())
-	if errors.Is(err, ErrNoStaple) {
-		err = fmt.Errorf("%w; VerifyPeerCertificate sees only the X.509 carrier", err)
-	}
-	return v.conclude("", c, e, err)
+	return v.enforcer.enforceChain(rawCerts, verifiedChains)
 }
 
 // VerifyConnection is a [tls.Config] hook for clients. It sees both carriers and runs on resumed
@@ -36,27 +28,7 @@ func (v *Verifier) VerifyConnection(cs tls.ConnectionState) error {
 	if v.hosts.exempts(cs.ServerName) && len(cs.PeerCertificates) > 0 && cs.PeerCertificates[0].VerifyHostname(cs.ServerName) == nil {
 		return nil
 	}
-	return v.enforce(cs.ServerName, &cs)
-}
-
-func (v *Verifier) enforce(host string, cs *tls.ConnectionState) error {
-	now := v.cfg.Now()
-	e, c := v.examineConnection(cs, now)
-	_, err := v.judge(e, now)
-	return v.conclude(host, c, e, err)
-}
-
-// conclude tells those who asked about a verdict, and returns the error to refuse the peer with.
-func (v *Verifier) conclude(host string, c claim, e *evidence, err error) error {
-	if err == nil {
-		v.auditor.add(c, e)
-		return nil
-	}
-	v.cfg.Report(Failure{host, c.leaf, err})
-	if v.cfg.ReportOnly {
-		return nil
-	}
-	return err
+	return v.enforcer.enforce(cs.ServerName, &cs)
 }
 
 // TLSConfig returns a copy of base, which may be nil, for a client: no handshake completes, full
@@ -73,12 +45,12 @@ func (v *Verifier) TLSConfig(base *tls.Config) *tls.Config {
 	exempts := func(name string) bool {
 		return cfg.ClientAuth == tls.NoClientCert && v.hosts.exempts(name) && !isAddress(name)
 	}
-	v.guardSessions(cfg, exempts)
+	v.resumption.guardClient(cfg, exempts)
 	addHook(cfg, func(cs tls.ConnectionState) error {
 		if exempts(cs.ServerName) {
 			return nil
 		}
-		return v.enforce(cs.ServerName, &cs)
+		return v.enforcer.enforce(cs.ServerName, &cs)
 	})
 	return cfg
 }
@@ -103,7 +75,7 @@ func (v *Verifier) ServerTLSConfig(base *tls.Config) *tls.Config {
 		cfg.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 			chosen, err := get(hello)
 			if chosen != nil {
-				keys := chosenKeys{chosen.Clone(), cfg}
+				keys := chosenKeys{chosen: chosen.Clone(), listener: cfg}
 				chosen = chosen.Clone()
 				v.guardServer(chosen, keys)
 			}
@@ -119,22 +91,9 @@ func (v *Verifier) guardServer(cfg *tls.Config, keys ticketKeys) {
 		if len(cs.PeerCertificates) == 0 {
 			return nil // crypto/tls has applied ClientAuth
 		}
-		return v.enforce("", &cs)
+		return v.enforcer.enforce("", &cs)
 	})
-	if cfg.WrapSession == nil {
-		cfg.WrapSession = keys.EncryptTicket
-	}
-	unwrap := cfg.UnwrapSession
-	if unwrap == nil {
-		unwrap = keys.DecryptTicket
-	}
-	cfg.UnwrapSession = func(ticket []byte, cs tls.ConnectionState) (*tls.SessionState, error) {
-		session, err := unwrap(ticket, cs)
-		if err != nil || session == nil || !v.mayResume(session) {
-			return nil, err
-		}
-		return session, nil
-	}
+	v.resumption.guardServer(cfg, keys)
 }
 
 func cloneConfig(base *tls.Config) *tls.Config {
@@ -144,9 +103,11 @@ func cloneConfig(base *tls.Config) *tls.Config {
 	return base.Clone()
 }
 
+// addHook makes hook run after the VerifyConnection that cfg already has, if any.
 func addHook(cfg *tls.Config, hook func(tls.ConnectionState) error) {
 	first := cfg.VerifyConnection
-	if cfg.VerifyConnection = hook; first == nil {
+	if first == nil {
+		cfg.VerifyConnection = hook
 		return
 	}
 	cfg.VerifyConnection = func(cs tls.ConnectionState) error {

@@ -24,12 +24,9 @@ const spareAttempts = 64
 // cannot be stopped when the proof ages out; use MaxConnsPerHost.
 func (v *Verifier) Transport(base *http.Transport) http.RoundTripper {
 	if base == nil {
-		var ok bool
-		if base, ok = http.DefaultTransport.(*http.Transport); !ok { // the program replaced it
-			base = &http.Transport{Proxy: http.ProxyFromEnvironment}
-		}
+		base = defaultTransport()
 	}
-	t := &transport{v: v, base: base.Clone()}
+	t := &transport{base: base.Clone(), hosts: v.hosts, enforcer: v.enforcer}
 	untraceCallbacks(t.base)
 	t.base.ForceAttemptHTTP2 = base.Proxy == nil || speaksHTTP2(base)
 	if t.base.HTTP2 != nil {
@@ -37,14 +34,22 @@ func (v *Verifier) Transport(base *http.Transport) http.RoundTripper {
 	}
 	if cfg := t.base.TLSClientConfig; cfg != nil {
 		t.serverName = cfg.ServerName
-		// A session is filed under that name, which does not say what host a request will be for.
-		v.guardSessions(cfg, func(name string) bool { return t.serverName == "" && v.hosts.exempts(name) })
+		// With ServerName set, sessions are cached under it whatever the host, so none is exempt.
+		v.resumption.guardClient(cfg, func(name string) bool { return t.serverName == "" && v.hosts.exempts(name) })
 	}
 	t.conns.http2 = speaksHTTP2(t.base)
 	return t
 }
 
-// speaksHTTP2 also settles t's protocols, as its first request would.
+func defaultTransport() *http.Transport {
+	if t, ok := http.DefaultTransport.(*http.Transport); ok {
+		return t
+	}
+	return &http.Transport{Proxy: http.ProxyFromEnvironment} // the program replaced it
+}
+
+// speaksHTTP2 reports whether t offers HTTP/2. net/http decides that at the first request, or at
+// the first Clone, which is why Clone is called here.
 func speaksHTTP2(t *http.Transport) bool {
 	t.Clone()
 	return t.TLSNextProto["h2"] != nil
@@ -54,9 +59,10 @@ func speaksHTTP2(t *http.Transport) bool {
 // handshake. Only then is the host known, and the connection known to be the server's and not a
 // proxy's; and it covers custom TLS dialers and requests that waited for a connection.
 type transport struct {
-	v          *Verifier
 	base       *http.Transport
 	serverName string // set by the user for all hosts
+	hosts      hostSet
+	enforcer   *enforcer
 	conns      connTable
 }
 
@@ -67,14 +73,17 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 		return t.base.RoundTrip(req)
 	}
 	body := req.Body
+	last := max(t.base.MaxIdleConnsPerHost, 0) + spareAttempts
 	for n := 0; ; n++ {
-		a := newAttempt(t, req, body, n == 0, n == max(t.base.MaxIdleConnsPerHost, 0)+spareAttempts)
-		resp, err := a.run()
+		a := &attempt{enforcer: t.enforcer, conns: &t.conns, guardsSessions: t.guardsSessions(), first: n == 0, last: n == last}
+		a.prepare(req, body)
+		resp, err := a.run(t.base)
 		if !errors.Is(err, errTryAgain) {
 			return resp, err
 		}
 		if hasBody(req) && req.GetBody != nil {
-			if body, err = req.GetBody(); err != nil {
+			body, err = req.GetBody()
+			if err != nil {
 				return nil, err
 			}
 		}
@@ -82,7 +91,7 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 }
 
 func (t *transport) exempts(host string) bool {
-	return t.v.hosts.exempts(host) && (t.serverName == "" || t.v.hosts.exempts(t.serverName))
+	return t.hosts.exempts(host) && (t.serverName == "" || t.hosts.exempts(t.serverName))
 }
 
 func hasBody(req *http.Request) bool { return req.Body != nil && req.Body != http.NoBody }

@@ -73,7 +73,8 @@ func (s *site) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 func baseTransport(log *logtest.Log, major int) *http.Transport {
 	base := &http.Transport{TLSClientConfig: clientConfig(log)}
-	if base.TLSClientConfig.ServerName = ""; major == 1 {
+	base.TLSClientConfig.ServerName = ""
+	if major == 1 {
 		base.Protocols = new(http.Protocols)
 		base.Protocols.SetHTTP1(true)
 	}

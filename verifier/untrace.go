@@ -10,7 +10,7 @@ import (
 
 // net/http passes a request's context on to dialers and proxy callbacks, and those may make
 // requests of their own with it: for a token, or for DNS over HTTPS. An attempt's hooks would then
-// take a stranger's connection for the request's. So those callbacks get a context without them.
+// mistake that request's connection for their own. So those callbacks get a context without them.
 
 type attemptKey struct{}
 
@@ -43,7 +43,7 @@ func (c untracedContext) Value(key any) any {
 
 func untrace(ctx context.Context) context.Context {
 	if a, ok := ctx.Value(attemptKey{}).(*attempt); ok {
-		return untracedContext{ctx, a}
+		return untracedContext{Context: ctx, attempt: a}
 	}
 	return ctx
 }
@@ -63,7 +63,8 @@ func untraceCallbacks(t *http.Transport) {
 	if t.DialContext == nil && t.Dial == nil { //nolint:staticcheck // net/http still honours Dial
 		t.DialContext = new(net.Dialer).DialContext // net.DefaultResolver has a callback too
 	}
-	t.DialContext, t.DialTLSContext = untraceDial(t.DialContext), untraceDial(t.DialTLSContext)
+	t.DialContext = untraceDial(t.DialContext)
+	t.DialTLSContext = untraceDial(t.DialTLSContext)
 	if proxy := t.Proxy; proxy != nil {
 		t.Proxy = func(req *http.Request) (*url.URL, error) { return proxy(req.WithContext(untrace(req.Context()))) }
 	}
