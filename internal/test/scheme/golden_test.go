@@ -58,6 +58,33 @@ func (g golden) copyOf(t *testing.T, name string) string {
 	return dir
 }
 
+// folder returns a copy of the log, on its embedded store.
+func (g golden) folder(t *testing.T) node.Config {
+	return node.Config{Dir: logdir.Dir(g.copyOf(t, "log"))}
+}
+
+// database returns a copy of the log, on PostgreSQL.
+func (g golden) database(t *testing.T) node.Config {
+	cluster := pgtest.New(t)
+	cfg := g.folder(t)
+	check(t, os.RemoveAll(cfg.Dir.DataDir()))
+	cfg.Store = cluster.NewDatabase()
+	cluster.Exec(cfg.Store, string(g.read("postgres.sql")))
+	return cfg
+}
+
+// offlineStapler returns a stapler that has the saved staples, and cannot reach the log.
+func (g golden) offlineStapler(t *testing.T) *stapler.Stapler {
+	refuse := func(context.Context, string, string) (net.Conn, error) { return nil, net.ErrClosed }
+	s := must(stapler.New(stapler.Config{
+		Logs: []*proof.Log{g.identity()}, Storage: &certmagic.FileStorage{Path: g.copyOf(t, "storage")}, Carrier: x509ext.TLS,
+		HTTPClient: &http.Client{Transport: &http.Transport{DialContext: refuse}},
+		Now:        lastHeadTime, Wait: time.Minute, Logger: slog.New(slog.DiscardHandler),
+	}))
+	t.Cleanup(func() { check(t, s.Close()) })
+	return s
+}
+
 func check(t *testing.T, err error) {
 	t.Helper()
 	if err != nil {
@@ -81,7 +108,7 @@ func reopen(t *testing.T, cfg node.Config, now func() time.Time) reopened {
 	client := &http.Client{Transport: &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) {
 		return net.Dial("tcp", server.Listener.Addr().String())
 	}}}
-	return reopened{n, client, logclient.New(n.Log.Identity(), logclient.Config{HTTPClient: client, Now: now})}
+	return reopened{Node: n, http: client, client: logclient.New(n.Log.Identity(), logclient.Config{HTTPClient: client, Now: now})}
 }
 
 func (r reopened) staple(t *testing.T, cert logclient.Cert) []byte {
@@ -121,18 +148,9 @@ func TestGoldenLeafIsWrittenAgain(t *testing.T) {
 	}
 }
 
-func TestGoldenFolderOpens(t *testing.T) {
-	checkGoldenLog(t, node.Config{Dir: logdir.Dir(v1.copyOf(t, "log"))})
-}
+func TestGoldenFolderOpens(t *testing.T) { checkGoldenLog(t, v1.folder(t)) }
 
-func TestGoldenDatabaseOpens(t *testing.T) {
-	cluster := pgtest.New(t)
-	url := cluster.NewDatabase()
-	cluster.Exec(url, string(v1.read("postgres.sql")))
-	dir := logdir.Dir(v1.copyOf(t, "log"))
-	check(t, os.RemoveAll(dir.DataDir()))
-	checkGoldenLog(t, node.Config{Dir: dir, Store: url})
-}
+func TestGoldenDatabaseOpens(t *testing.T) { checkGoldenLog(t, v1.database(t)) }
 
 func checkGoldenLog(t *testing.T, cfg node.Config) {
 	log := reopen(t, cfg, lastHeadTime)
@@ -164,12 +182,7 @@ func checkGoldenLog(t *testing.T, cfg node.Config) {
 }
 
 func TestGoldenSavedStapleIsServed(t *testing.T) {
-	offline := &http.Client{Transport: &http.Transport{DialContext: func(context.Context, string, string) (net.Conn, error) { return nil, net.ErrClosed }}}
-	s := must(stapler.New(stapler.Config{
-		Logs: []*proof.Log{v1.identity()}, Storage: &certmagic.FileStorage{Path: v1.copyOf(t, "storage")}, Carrier: x509ext.TLS,
-		HTTPClient: offline, Now: lastHeadTime, Wait: time.Minute, Logger: slog.New(slog.DiscardHandler),
-	}))
-	defer s.Close()
+	s := v1.offlineStapler(t)
 	if scts := served(s, v1.chain("current")).SignedCertificateTimestamps; len(scts) != 1 || !bytes.Equal(scts[0], v1.read("carrier.sct")) {
 		t.Errorf("the stapler serves %x", scts)
 	}
