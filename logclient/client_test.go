@@ -197,7 +197,8 @@ func TestLookup(t *testing.T) {
 			}
 			got = append(got, m.Index)
 		}
-		if slices.Sort(got); !slices.Equal(got, tc.want) {
+		slices.Sort(got)
+		if !slices.Equal(got, tc.want) {
 			t.Errorf("%s (subdomains: %v): got entries %v, want %v", tc.name, tc.subdomains, got, tc.want)
 		}
 	}

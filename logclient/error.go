@@ -31,10 +31,16 @@ func (e *Error) Temporary() bool {
 		e.StatusCode == http.StatusTooManyRequests || e.StatusCode >= http.StatusInternalServerError
 }
 
+// refusedLocally reports whether err is a refusal that the Client made without asking the log.
+func refusedLocally(err error) bool {
+	e, ok := errors.AsType[*Error](err)
+	return ok && e.StatusCode == 0
+}
+
 // public turns refusals into the exported type.
 func public(err error) error {
 	if e, ok := errors.AsType[*api.Error](err); ok {
-		return &Error{e.Status, string(e.Refusal.Code), err.Error(), e.RetryAfter}
+		return &Error{StatusCode: e.Status, Code: string(e.Refusal.Code), Message: err.Error(), RetryAfter: e.RetryAfter}
 	}
 	if code := refusal.CodeOf(err); code != "" {
 		return &Error{Code: string(code), Message: err.Error()}

@@ -60,16 +60,19 @@ func (c *Client) Lookup(ctx context.Context, name string, subdomains bool) iter.
 		}
 		w := lookup{client: c, seen: make(map[proof.CertID]bool), yield: yield}
 		for _, q := range queries {
-			if more, err := w.run(ctx, q); err != nil {
+			more, err := w.run(ctx, q)
+			if err != nil {
 				yield(Match{}, err)
 				return
-			} else if !more {
+			}
+			if !more {
 				return
 			}
 		}
 	}
 }
 
+// A lookup is the progress of one call of [Client.Lookup] through its queries and their pages.
 type lookup struct {
 	client *Client
 	size   uint64 // of the first head
@@ -87,15 +90,17 @@ func (w *lookup) run(ctx context.Context, q proof.Query) (bool, error) {
 		// Keys never leave the tree, so a later head will do for a later page; an earlier one won't.
 		if head.Size() < w.size {
 			return false, fmt.Errorf("%w: the log answered from an older head in mid-listing", proof.ErrTooOld)
-		} else if w.size == 0 {
+		}
+		if w.size == 0 {
 			w.size = head.Size()
 		}
-		fresh := slices.DeleteFunc(page.Records, func(r proof.Record) bool {
+
+		unseen := slices.DeleteFunc(page.Records, func(r proof.Record) bool {
 			seen := w.seen[r.ID]
 			w.seen[r.ID] = true
 			return seen
 		})
-		for records := range slices.Chunk(fresh, api.MaxLeaves) {
+		for records := range slices.Chunk(unseen, api.MaxLeaves) {
 			matches, err := w.client.certificates(ctx, head, records)
 			if err != nil {
 				return false, err
@@ -106,12 +111,14 @@ func (w *lookup) run(ctx context.Context, q proof.Query) (bool, error) {
 				}
 			}
 		}
-		if q.After = page.Next; q.After == nil {
+		q.After = page.Next
+		if q.After == nil {
 			return true, nil
 		}
 	}
 }
 
+// certificates fetches the entries that records point to, and checks them against head.
 func (c *Client) certificates(ctx context.Context, head *proof.Head, records []proof.Record) ([]Match, error) {
 	indexes := make([]uint64, len(records))
 	for i, r := range records {
@@ -130,7 +137,7 @@ func (c *Client) certificates(ctx context.Context, head *proof.Head, records []p
 		if err != nil {
 			return nil, fmt.Errorf("entry %d: %w", r.Index, err)
 		}
-		matches[i] = Match{r, cert}
+		matches[i] = Match{Record: r, Certificate: cert}
 	}
 	return matches, nil
 }

@@ -55,7 +55,8 @@ func (c *Client) verifyProofs(ctx context.Context, certs []Cert, out *api.Proofs
 		if err := ctx.Err(); err != nil {
 			return nil, err
 		}
-		if proofs[i], err = verifyProof(head, cert, out.Proofs[i]); err != nil {
+		proofs[i], err = verifyProof(head, cert, out.Proofs[i])
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -88,6 +89,7 @@ func (c *Client) Status(ctx context.Context, cert Cert) (*Proofs, error) {
 	if proofs[0].Status != proof.Unknown {
 		return &proofs[0], nil
 	}
+
 	facts, err := tbs.Parse(cert.Leaf.RawTBSCertificate)
 	if err != nil {
 		return nil, err
@@ -99,10 +101,13 @@ func (c *Client) Status(ctx context.Context, cert Cert) (*Proofs, error) {
 	if len(page.Records) == 0 {
 		return &Proofs{Head: head}, nil
 	}
-	// It was logged between the two requests.
-	if proofs, err = c.Prove(ctx, []Cert{cert}); err != nil {
+
+	// The certificate is listed after all, so it may have been logged between the two requests.
+	proofs, err = c.Prove(ctx, []Cert{cert})
+	if err != nil {
 		return nil, err
-	} else if proofs[0].Status == proof.Unknown {
+	}
+	if proofs[0].Status == proof.Unknown {
 		return nil, fmt.Errorf("%w: the log lists certificate %v but withholds its proofs", proof.ErrWrongProof, cert.ID)
 	}
 	return &proofs[0], nil

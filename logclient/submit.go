@@ -13,12 +13,6 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// How long a copy of the log's roots is good for saying yes, and for saying no.
-const (
-	rootsAcceptFor = time.Hour
-	rootsRefuseFor = 10 * time.Second
-)
-
 // A Cert is a certificate with its ID.
 type Cert struct {
 	Leaf *x509.Certificate
@@ -36,7 +30,7 @@ func (c *Client) Identify(ctx context.Context, certs []*x509.Certificate) (Cert,
 			return newCert(certs[0], issuer)
 		}
 	}
-	path, err := c.path(ctx, certs)
+	path, err := c.roots.path(ctx, certs)
 	if err != nil {
 		return Cert{}, err
 	}
@@ -45,33 +39,7 @@ func (c *Client) Identify(ctx context.Context, certs []*x509.Certificate) (Cert,
 
 func newCert(leaf, issuer *x509.Certificate) (Cert, error) {
 	id, err := proof.NewCertID(leaf, issuer)
-	return Cert{leaf, id}, err
-}
-
-// path finds a chain's way to one of the log's roots, without showing the log the chain.
-func (c *Client) path(ctx context.Context, certs []*x509.Certificate) (chain.Chain, error) {
-	c.mu.Lock()
-	roots, age := c.roots, c.now().Sub(c.rootsTime).Abs()
-	c.mu.Unlock()
-	if roots != nil && age < rootsAcceptFor {
-		if path, err := roots.Build(chain.Chain(certs).Raw(), c.now()); err == nil || age < rootsRefuseFor {
-			return path, public(err)
-		}
-	}
-
-	parsed, err := c.api.RootCertificates(ctx)
-	if err != nil {
-		return nil, public(err)
-	}
-	if len(parsed) == 0 {
-		return nil, fmt.Errorf("%s names no roots", c.log.URL())
-	}
-	roots = chain.NewRoots(parsed)
-	c.mu.Lock()
-	c.roots, c.rootsTime = roots, c.now()
-	c.mu.Unlock()
-	path, err := roots.Build(chain.Chain(certs).Raw(), c.now())
-	return path, public(err)
+	return Cert{Leaf: leaf, ID: id}, err
 }
 
 // A Receipt is the log's signed word that a certificate is durably logged.
@@ -88,7 +56,7 @@ type Receipt struct {
 // Logging publishes a certificate's names, so a chain that does not lead to one of the log's
 // roots is not sent: the result is an [Error] with the code "unknown_root".
 func (c *Client) Submit(ctx context.Context, certs []*x509.Certificate) (*Receipt, error) {
-	path, err := c.path(ctx, certs)
+	path, err := c.roots.path(ctx, certs)
 	if err != nil {
 		return nil, err
 	}
@@ -100,6 +68,7 @@ func (c *Client) Submit(ctx context.Context, certs []*x509.Certificate) (*Receip
 	if err != nil {
 		return nil, err
 	}
+
 	sct, err := c.api.AddChain(ctx, withoutRoot(path), logged.Precert)
 	if err != nil {
 		return nil, public(err)
@@ -111,11 +80,12 @@ func (c *Client) Submit(ctx context.Context, certs []*x509.Certificate) (*Receip
 	if leaf.ID != cert.ID || leaf.Event != entry.Issued && leaf.Event != entry.Reencoded {
 		return nil, fmt.Errorf("%w: the SCT says %q of certificate %v", proof.ErrWrongProof, leaf.Event, leaf.ID)
 	}
+
 	encoded, err := sct.Bytes()
 	if err != nil {
 		return nil, err
 	}
-	return &Receipt{cert, leaf.Index, leaf.Time, encoded}, nil
+	return &Receipt{Cert: cert, Index: leaf.Index, Time: leaf.Time, SCT: encoded}, nil
 }
 
 func withoutRoot(path chain.Chain) [][]byte { return path[:max(1, len(path)-1)].Raw() }
@@ -127,19 +97,22 @@ func withoutRoot(path chain.Chain) [][]byte { return path[:max(1, len(path)-1)].
 // have admitted the certificate before it dropped that root.
 func (c *Client) Revoke(ctx context.Context, certs []*x509.Certificate, request proof.RevocationRequest) (*Proofs, error) {
 	var sent [][]byte
-	path, unanchored := c.path(ctx, certs)
-	if e, ok := errors.AsType[*Error](unanchored); unanchored == nil {
+	path, pathErr := c.roots.path(ctx, certs)
+	if pathErr == nil {
 		sent = withoutRoot(path)
-	} else if !ok || e.StatusCode != 0 || len(certs) == 0 {
-		return nil, unanchored
+	} else if !refusedLocally(pathErr) || len(certs) == 0 {
+		return nil, pathErr
 	}
+
 	out, err := c.api.Revoke(ctx, sent, request)
 	if sent == nil && refusal.CodeOf(err) == refusal.Malformed {
-		return nil, unanchored
-	} else if err != nil {
+		return nil, pathErr // the log needed the chain, so say why it was not sent
+	}
+	if err != nil {
 		return nil, public(err)
 	}
-	proofs, err := c.verifyProofs(ctx, []Cert{{certs[0], request.ID}}, out)
+
+	proofs, err := c.verifyProofs(ctx, []Cert{{Leaf: certs[0], ID: request.ID}}, out)
 	if err != nil {
 		return nil, err
 	}
