@@ -12,21 +12,21 @@ type Batch struct {
 	base, next Set
 	owned      map[int]bool // buckets that base does not share
 
-	// What Finish needs to do the work a second time: ∏(x+s) over the elements added and over
-	// those removed, with one blinding factor, and the sums of the products and of the values handed out.
-	added, removed fr.Element
-	products       fr.Element
-	values         bls.G1Jac
+	// Finish checks the batch's arithmetic against these, which are kept beside it.
+	added, removed fr.Element // ∏(x+s) over the elements added, and removed; both blinded alike
+	products       fr.Element // the sum of P at each call of Value
+	values         bls.G1Jac  // the sum of the points that Value returned
 }
 
 // Begin starts a batch of changes to s, which itself stays as it is.
 func (s *Set) Begin() *Batch {
-	blind := random() // from 1, the first product would be the bare x+s
+	blind := random() // starting from 1, the first product would be x+s unblinded
 	b := &Batch{base: *s, next: *s, owned: make(map[int]bool), added: blind, removed: blind}
 	b.next.buckets = slices.Clone(s.buckets)
 	return b
 }
 
+// bucket returns the bucket of slot for changing. It is copied first if base still shares it.
 func (b *Batch) bucket(slot int) *fr.Vector {
 	i := slot / bucketSlots
 	for len(b.next.buckets) <= i {
@@ -54,7 +54,8 @@ func (b *Batch) Remove(slot int, x Element) error {
 		return ErrNotMember
 	}
 	bucket := b.bucket(slot)
-	if *bucket = slices.Delete(*bucket, i, i+1); len(*bucket) == 0 {
+	*bucket = slices.Delete(*bucket, i, i+1)
+	if len(*bucket) == 0 {
 		*bucket = nil
 	}
 	b.next.product = b.next.secret.over(b.next.product, x)
@@ -73,7 +74,8 @@ func (b *Batch) Value() Point {
 // Finish returns the new Set, once it has checked against faulty memory that the set follows
 // from the last one and that the values handed out were right. The Batch is then spent.
 func (b *Batch) Finish() (*Set, error) {
-	secret, next := b.next.secret, b.next
+	next := b.next
+	secret := next.secret
 	next.value = secret.point(next.product)
 
 	var before, after, products fr.Element

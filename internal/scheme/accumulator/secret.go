@@ -31,7 +31,7 @@ func ParseSecret(b []byte) (*Secret, error) {
 	return newSecret(s), nil
 }
 
-func newSecret(s fr.Element) *Secret { return &Secret{s, sync.OnceValue(newBaseTable)} }
+func newSecret(s fr.Element) *Secret { return &Secret{s: s, table: sync.OnceValue(newBaseTable)} }
 
 // Bytes returns the encoding that ParseSecret reads.
 func (k *Secret) Bytes() []byte { return k.s.Marshal() }
@@ -60,20 +60,25 @@ func random() fr.Element {
 // split returns two scalars, each uniform on its own, that add up to k.
 func split(k fr.Element) (a, b fr.Element) {
 	a = random()
-	return a, *b.Sub(&k, &a)
+	b.Sub(&k, &a)
+	return a, b
 }
 
 // times returns p·(x+s) without forming x+s, whose reduction would compare s with a known value.
 func (k *Secret) times(p fr.Element, x Element) fr.Element {
 	var px, ps fr.Element
-	return *px.Add(px.Mul(&p, &x.x), ps.Mul(&p, &k.s))
+	px.Mul(&p, &x.x)
+	ps.Mul(&p, &k.s)
+	return *px.Add(&px, &ps)
 }
 
-// over returns p/(x+s).
+// over returns p/(x+s), as p·r/(r·(x+s)) for a random r, so that the inversion is blinded.
 func (k *Secret) over(p fr.Element, x Element) fr.Element {
 	r := random()
 	q := k.times(r, x)
-	return *q.Inverse(&q).Mul(&q, p.Mul(&p, &r))
+	q.Inverse(&q)
+	p.Mul(&p, &r)
+	return *q.Mul(&q, &p)
 }
 
 // point returns p·G1.

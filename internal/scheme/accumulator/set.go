@@ -24,7 +24,7 @@ const (
 	lanes = 32
 )
 
-// A Set is one immutable version of the accumulated set, as its keeper holds it. The caller
+// A Set is one immutable version of the accumulated set, as the log holds it. The caller
 // gives each element a slot, a small number of its own, by which the Set finds it again.
 type Set struct {
 	secret  *Secret
@@ -39,7 +39,7 @@ func NewSet(secret *Secret) *Set {
 	return &Set{secret: secret, product: fr.One(), value: g1}
 }
 
-// Value returns A.
+// Value returns the accumulator value, A.
 func (s *Set) Value() Point { return s.value.Bytes() }
 
 func (s *Set) find(slot int, x Element) int {
@@ -49,8 +49,8 @@ func (s *Set) find(slot int, x Element) int {
 	return slices.Index(s.buckets[slot/bucketSlots], x.x)
 }
 
-// Witness returns P/(x+s)·G1. The formula would vouch for any x, so membership is checked here,
-// next to it, whatever the caller believes.
+// Witness returns the membership witness P/(x+s)·G1. The formula would vouch for any x, so
+// membership is checked here, next to it, whatever the caller believes.
 func (s *Set) Witness(slot int, x Element) (Point, error) {
 	if s.find(slot, x) < 0 {
 		return Point{}, ErrNotMember
@@ -59,14 +59,19 @@ func (s *Set) Witness(slot int, x Element) (Point, error) {
 	return w.Bytes(), nil
 }
 
-// Absence returns w ‖ v, with v = −∏(x − y) and w = (P+v)/(y+s)·G1. It takes time linear in the
-// size of the set. Any other v would verify too, and would let its holder forge membership.
+// Absence returns the non-membership witness w ‖ v, with v = −∏(x − y) and w = (P+v)/(y+s)·G1. It
+// takes time linear in the size of the set.
+//
+// Any other v would verify too, and would let its holder forge membership.
 func (s *Set) Absence(y Element) ([AbsenceSize]byte, error) {
-	// Two cores and no more, so that a flood of these leaves room for staples.
-	half, other := len(s.buckets)/2, make(chan fr.Element, 1)
+	// Use two cores and no more, so that a flood of these requests does not starve those for staples.
+	half := len(s.buckets) / 2
+	other := make(chan fr.Element, 1)
 	go func() { other <- productOfDifferences(s.buckets[half:], y) }()
 	v := productOfDifferences(s.buckets[:half], y)
-	v.Mul(&v, new(<-other)).Neg(&v)
+	otherHalf := <-other
+	v.Mul(&v, &otherHalf)
+	v.Neg(&v)
 	if v.IsZero() {
 		return [AbsenceSize]byte{}, ErrMember
 	}
@@ -79,7 +84,8 @@ func (s *Set) Absence(y Element) ([AbsenceSize]byte, error) {
 func productOfDifferences(buckets []fr.Vector, y Element) fr.Element {
 	ys, differences, products := make(fr.Vector, lanes), make(fr.Vector, lanes), make(fr.Vector, lanes)
 	for i := range lanes {
-		ys[i], products[i] = y.x, fr.One()
+		ys[i] = y.x
+		products[i] = fr.One()
 	}
 	for _, bucket := range buckets {
 		for run := range slices.Chunk(bucket, lanes) {

@@ -16,7 +16,7 @@ const minBatch = 4
 // Empty returns the value of the empty set.
 func Empty() Point { return NewSet(nil).Value() }
 
-// A Step adds an element to the set or removes it, and claims the value that results.
+// A Step adds an element to the set or removes it, and states the value that results.
 type Step struct {
 	Element Element
 	Remove  bool
@@ -33,7 +33,8 @@ func (k *PublicKey) VerifySteps(before Point, steps []Step) (n int, err error) {
 	return k.verifyEach(before, steps)
 }
 
-// verifyEach uses that the value without x is the witness for x in the value with it.
+// verifyEach checks the steps one by one. The value without x is the membership witness for x in
+// the value with it, so each step is one pairing check.
 func (k *PublicKey) verifyEach(before Point, steps []Step) (int, error) {
 	if len(steps) == 0 {
 		return 0, nil
@@ -62,12 +63,16 @@ func (k *PublicKey) verifyEach(before Point, steps []Step) (int, error) {
 // batchHolds tests Σ rᵢ·((xᵢ+s)·withoutᵢ − withᵢ) = 0 for random 128-bit rᵢ.
 func (k *PublicKey) batchHolds(before Point, steps []Step) bool {
 	points := make([]bls.G1Affine, len(steps)+1)
-	err := decodeOnCurve(&points[0], before)
-	for i := 0; err == nil && i < len(steps); i++ {
-		err = decodeOnCurve(&points[i+1], steps[i].After)
+	if err := decodeOnCurve(&points[0], before); err != nil {
+		return false
+	}
+	for i := range steps {
+		if err := decodeOnCurve(&points[i+1], steps[i].After); err != nil {
+			return false
+		}
 	}
 	// The pairing does not see a component outside the subgroup, so it needs a check of its own.
-	if err != nil || !bls.IsInSubGroupBatchG1(points) {
+	if !bls.IsInSubGroupBatchG1(points) {
 		return false
 	}
 
@@ -82,7 +87,8 @@ func (k *PublicKey) batchHolds(before Point, steps []Step) bool {
 			without, with = with, without
 		}
 		timesS[without].Add(&timesS[without], &r)
-		plain[without].Add(&plain[without], rx.Mul(&r, &step.Element.x))
+		rx.Mul(&r, &step.Element.x)
+		plain[without].Add(&plain[without], &rx)
 		plain[with].Sub(&plain[with], &r)
 	}
 	var p, q bls.G1Affine

@@ -31,19 +31,22 @@ func newBaseTable() *baseTable {
 	return table
 }
 
-// addMultiple adds k·G1 to sum. Its memory accesses reveal k.
+// addMultiple adds k·G1 to sum. Its memory accesses reveal k, so k must be blinded.
 func (t *baseTable) addMultiple(sum *bls.G1Jac, k fr.Element) {
 	limbs := k.Bits()
 	carry := 0
 	for w := range t {
-		limb, shift := w*windowBits/64, w*windowBits%64
+		limb := w * windowBits / 64
+		shift := w * windowBits % 64
 		window := limbs[limb] >> shift
 		if shift+windowBits > 64 && limb+1 < len(limbs) {
 			window |= limbs[limb+1] << (64 - shift)
 		}
 		digit := int(window&(2*maxDigit-1)) + carry
-		if carry = 0; digit > maxDigit {
-			digit, carry = digit-2*maxDigit, 1
+		carry = 0
+		if digit > maxDigit {
+			digit -= 2 * maxDigit
+			carry = 1
 		}
 		if digit > 0 {
 			sum.AddMixed(&t[w][digit-1])

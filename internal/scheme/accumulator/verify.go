@@ -1,4 +1,6 @@
-// Package accumulator is a pairing accumulator over BLS12-381.
+// Package accumulator sums up a set in one 48-byte value, against which a short witness shows that
+// an element is in the set, or is not. A log accumulates its current certificates, so a witness is
+// a proof of currency, of one size however large the log. It uses pairings on BLS12-381.
 //
 // With the trapdoor s, a set of scalars x accumulates to A = P·G1, where P = ∏(x + s). The
 // public key is s·G2.
@@ -38,7 +40,7 @@ func ElementOf(id [32]byte) Element {
 	if err != nil {
 		panic(err) // only the constant lengths can cause one
 	}
-	return Element{x[0]}
+	return Element{x: x[0]}
 }
 
 // A Value is an accumulator value that is known to be a valid point.
@@ -47,7 +49,7 @@ type Value struct{ point bls.G1Affine }
 // ParseValue checks an accumulator value.
 func ParseValue(p Point) (Value, error) {
 	point, err := decode(p)
-	return Value{point}, err
+	return Value{point: point}, err
 }
 
 // decode accepts only the canonical encoding of a point of the subgroup, and not the identity,
@@ -71,7 +73,7 @@ type PublicKey struct {
 }
 
 func newPublicKey(point bls.G2Affine) *PublicKey {
-	return &PublicKey{point, sync.OnceValue(func() *[2]lines {
+	return &PublicKey{point: point, lines: sync.OnceValue(func() *[2]lines {
 		_, _, _, g2 := bls.Generators()
 		return &[2]lines{bls.PrecomputeLines(point), bls.PrecomputeLines(g2)}
 	})}
@@ -117,7 +119,8 @@ func (k *PublicKey) VerifyAbsent(a Value, x Element, witness [AbsenceSize]byte) 
 		return fmt.Errorf("%w: v is zero, which makes it a membership witness", ErrMalformed)
 	}
 	// For the empty set the formula gives the identity, whatever x is.
-	if _, _, g1, _ := bls.Generators(); a.point.Equal(&g1) && witness == emptyAbsence() {
+	_, _, g1, _ := bls.Generators()
+	if a.point.Equal(&g1) && witness == emptyAbsence() {
 		return nil
 	}
 	w, err := decode(Point(witness[:PointSize]))
@@ -125,7 +128,8 @@ func (k *PublicKey) VerifyAbsent(a Value, x Element, witness [AbsenceSize]byte) 
 		return err
 	}
 	var target bls.G1Affine
-	target.ScalarMultiplicationBase(v.BigInt(new(big.Int))).Add(&target, &a.point)
+	target.ScalarMultiplicationBase(v.BigInt(new(big.Int)))
+	target.Add(&target, &a.point)
 	return k.check(w, x, target)
 }
 
@@ -143,7 +147,10 @@ func encodeAbsence(w bls.G1Affine, v fr.Element) [AbsenceSize]byte {
 // are fixed.
 func (k *PublicKey) check(w bls.G1Affine, x Element, target bls.G1Affine) error {
 	var sum bls.G1Jac
-	sum.FromAffine(&w).ScalarMultiplication(&sum, x.x.BigInt(new(big.Int))).AddMixed(target.Neg(&target))
+	sum.FromAffine(&w)
+	sum.ScalarMultiplication(&sum, x.x.BigInt(new(big.Int)))
+	target.Neg(&target)
+	sum.AddMixed(&target)
 	return k.pairToOne(w, *new(bls.G1Affine).FromJacobian(&sum))
 }
 

@@ -50,9 +50,9 @@ func New(kind Kind, raw []byte) Name {
 		if addr, ok := netip.AddrFromSlice(raw); ok {
 			return fromAddr(addr)
 		}
-		return Name{IP, hex.EncodeToString(raw)}
+		return Name{Kind: IP, Text: hex.EncodeToString(raw)}
 	}
-	return Name{kind, fold(raw)}
+	return Name{Kind: kind, Text: fold(raw)}
 }
 
 func fromAddr(addr netip.Addr) Name {
@@ -126,10 +126,11 @@ func (n Name) Wildcard() (Name, bool) {
 	if n.Kind != DNS || !ok || first == "*" {
 		return Name{}, false
 	}
-	return Name{DNS, "*." + parent}, true
+	return Name{Kind: DNS, Text: "*." + parent}, true
 }
 
-// Prefix returns what the keys of n start with, and with subdomains, the keys below n too.
+// Prefix returns what the keys of n start with, and with subdomains, the keys below n too. The
+// labels of a DNS name are reversed, so that a domain and its subdomains are neighbours in the tree.
 func (n Name) Prefix(subdomains bool) []byte {
 	key := append(make([]byte, 0, len(n.Text)+3+32), byte(n.Kind))
 	if n.Kind != DNS {
@@ -160,13 +161,16 @@ func SplitKey(key []byte) (Name, [32]byte, error) {
 	if end < 1 {
 		return Name{}, [32]byte{}, errors.New("search key is too short")
 	}
-	kind, text, id := Kind(key[0]), string(key[1:end]), [32]byte(key[end+1:])
+
+	kind := Kind(key[0])
+	text := string(key[1:end])
+	id := [32]byte(key[end+1:])
 	if kind == DNS {
 		labels := strings.Split(strings.TrimSuffix(text, string(rune(endOfLabel))), string(rune(endOfLabel)))
 		slices.Reverse(labels)
 		text = strings.Join(labels, ".")
 	}
-	n := Name{kind, fold([]byte(text))}
+	n := Name{Kind: kind, Text: fold([]byte(text))}
 	if kind.tag() == "" || !bytes.Equal(n.Key(id), key) {
 		return Name{}, [32]byte{}, errors.New("search key is not normalised")
 	}

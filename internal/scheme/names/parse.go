@@ -36,7 +36,7 @@ func parse(typed string) (Name, error) {
 				return fromAddr(addr), nil
 			}
 			if _, err := hex.DecodeString(text); err == nil {
-				return Name{IP, fold([]byte(text))}, nil
+				return Name{Kind: IP, Text: fold([]byte(text))}, nil
 			}
 			return Name{}, fmt.Errorf("%q is not an IP address", text)
 		}

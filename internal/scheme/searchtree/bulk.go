@@ -7,12 +7,12 @@ import (
 )
 
 const (
-	manyChanges = 1 << 16 // from which hashing is worth sharing out
-	hashJobs    = 1024    // enough to even out a lopsided tree
+	manyChanges = 1 << 16 // from this many changes on, hashing uses every core
+	hashJobs    = 1024    // subtrees to share out: enough to even out a lopsided tree
 )
 
 // Prefetch brings the paths of a few dozen keys into the processor's cache. One walk down a large
-// tree waits for memory at each level; walks in step wait together.
+// tree waits for memory at each level; walking all the paths in step overlaps those waits.
 func (t *Tree) Prefetch(keys [][]byte) {
 	if t.root == 0 {
 		return
@@ -26,7 +26,8 @@ func (t *Tree) Prefetch(keys [][]byte) {
 		for i, r := range at {
 			if !r.isLeaf() {
 				n := t.node(r)
-				at[i], moved = n.child[side(keys[i], n.bit)], true
+				at[i] = n.child[side(keys[i], n.bit)]
+				moved = true
 			}
 		}
 	}
@@ -62,7 +63,11 @@ func (t *Tree) hashSubtrees() {
 	var wg sync.WaitGroup
 	for range runtime.GOMAXPROCS(0) {
 		wg.Go(func() {
-			for n := int(taken.Add(1)); n <= len(jobs); n = int(taken.Add(1)) {
+			for {
+				n := int(taken.Add(1))
+				if n > len(jobs) {
+					return
+				}
 				t.hash(jobs[n-1])
 			}
 		})

@@ -1,4 +1,6 @@
-// Package searchtree is a Merkle crit-bit tree, with its proofs.
+// Package searchtree is the log's index of certificates by name. It is a Merkle crit-bit tree: a
+// sorted map whose root hash lets a client check that a key has a value, or that a listing of a
+// range of keys leaves none out.
 //
 // Keys are byte strings, none a prefix of another. An inner node holds the position of the first
 // bit at which the keys below it differ; those with a zero there are on its left. So the leaves
@@ -67,4 +69,12 @@ func critBit(a, b []byte) (uint16, bool) {
 		}
 	}
 	return 0, false
+}
+
+// join returns the hash of the node at bit that has own on the side of key.
+func join(key []byte, bit uint16, own, other Hash) Hash {
+	if side(key, bit) == 0 {
+		return innerHash(bit, own, other)
+	}
+	return innerHash(bit, other, own)
 }

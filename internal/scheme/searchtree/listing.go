@@ -56,8 +56,12 @@ func (v *View) List(r Range, limit int) []byte {
 		if c > 0 || n >= limit {
 			break
 		}
-		for at, _ = pop(&later); !at.isLeaf(); at = v.node(at).child[0] {
+
+		// The next leaf is the leftmost of the nearest subtree that follows.
+		at, _ = pop(&later)
+		for !at.isLeaf() {
 			later = append(later, v.node(at).child[1])
+			at = v.node(at).child[0]
 		}
 		last, _ = v.item(at)
 	}
@@ -72,7 +76,8 @@ func (v *View) before(r Range) (at ref, later []ref) {
 		if lowest, _ := v.item(v.nearest(n.child[1], nil)); r.compare(lowest) < 0 {
 			at = n.child[1]
 		} else {
-			at, later = n.child[0], append(later, n.child[1])
+			at = n.child[0]
+			later = append(later, n.child[1])
 		}
 	}
 	return at, later
@@ -89,11 +94,14 @@ func (v *View) appendRun(b []byte, at ref, first, last []byte) []byte {
 	b = binary.BigEndian.AppendUint16(append(b, tagInner), n.bit)
 	switch {
 	case first != nil && side(first, n.bit) == 1:
-		return v.appendRun(v.appendCut(b, n.child[0]), n.child[1], first, last)
+		b = v.appendCut(b, n.child[0])
+		return v.appendRun(b, n.child[1], first, last)
 	case last != nil && side(last, n.bit) == 0:
-		return v.appendCut(v.appendRun(b, n.child[0], first, last), n.child[1])
+		b = v.appendRun(b, n.child[0], first, last)
+		return v.appendCut(b, n.child[1])
 	}
-	return v.appendRun(v.appendRun(b, n.child[0], first, nil), n.child[1], nil, last)
+	b = v.appendRun(b, n.child[0], first, nil)
+	return v.appendRun(b, n.child[1], nil, last)
 }
 
 func (v *View) appendCut(b []byte, at ref) []byte {
@@ -123,10 +131,13 @@ func VerifyListing(root Hash, r Range, listing []byte) (items []Item, more bool,
 	return items, run.cutAfter && last == 0, nil
 }
 
+// A runReader decodes a listing, and notes where subtrees were cut down to their hashes.
 type runReader struct {
-	in                       cryptobyte.String
-	items                    []Item
-	cutBefore, cutAfter, gap bool
+	in        cryptobyte.String
+	items     []Item
+	cutBefore bool // before the first item
+	cutAfter  bool // after the last item so far
+	gap       bool // between two items
 }
 
 // subtree reads a subtree whose bits are minBit or higher. That also bounds the recursion.

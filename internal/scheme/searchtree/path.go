@@ -44,18 +44,18 @@ func VerifyPath(root Hash, key, path []byte) (Value, error) {
 	if !value.read(&steps) || len(steps)%stepSize != 0 {
 		return Value{}, ErrMalformed
 	}
-	hash, below := leafHash(key, value), 8*len(key)
+
+	// Climb from the leaf to the root. Each node must test an earlier bit than the one below it.
+	hash := leafHash(key, value)
+	below := 8 * len(key)
 	for end := len(steps); end > 0; end -= stepSize {
 		step := steps[end-stepSize : end]
 		bit, sibling := binary.BigEndian.Uint16(step), Hash(step[2:])
 		if int(bit) >= below {
 			return Value{}, ErrMismatch
 		}
-		if below = int(bit); side(key, bit) == 0 {
-			hash = innerHash(bit, hash, sibling)
-		} else {
-			hash = innerHash(bit, sibling, hash)
-		}
+		below = int(bit)
+		hash = join(key, bit, hash, sibling)
 	}
 	if hash != root {
 		return Value{}, ErrMismatch

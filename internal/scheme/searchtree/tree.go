@@ -20,7 +20,7 @@ type Tree struct {
 	committed        ref
 	committedHash    Hash
 	committedKeysEnd uint64
-	made, replaced   []ref
+	made, replaced   []ref // since the last commit
 	freeNodes        []ref
 	freeLeaves       []ref
 }
@@ -96,17 +96,21 @@ func (t *Tree) Check() error {
 
 // Commit makes the changes permanent and returns the new View. Earlier Views become invalid.
 func (t *Tree) Commit() View {
-	t.committed, t.committedHash, t.committedKeysEnd = t.root, t.Root(), t.keysEnd
+	t.committed = t.root
+	t.committedHash = t.Root()
+	t.committedKeysEnd = t.keysEnd
 	t.finish(t.replaced)
 	return t.View
 }
 
 // Rollback undoes the changes since the last Commit.
 func (t *Tree) Rollback() {
-	t.root, t.keysEnd = t.committed, t.committedKeysEnd
+	t.root = t.committed
+	t.keysEnd = t.committedKeysEnd
 	t.finish(t.made)
 }
 
+// finish ends a commit or a rollback, and frees the nodes and leaves that it left unused.
 func (t *Tree) finish(unused []ref) {
 	for _, r := range unused {
 		if r.isLeaf() {

@@ -53,11 +53,13 @@ func (m model) check(t *testing.T, r *rand.Rand, v *View) {
 	for span, more := (Range{Prefix: []byte(prefix)}), true; more; {
 		var items []Item
 		var err error
-		if items, more, err = VerifyListing(root, span, v.List(span, limit)); err != nil || len(items) > limit {
+		items, more, err = VerifyListing(root, span, v.List(span, limit))
+		if err != nil || len(items) > limit {
 			t.Fatalf("listing %q: %d items, %v", span, len(items), err)
 		}
 		for _, it := range items {
-			got, span.After = append(got, string(it.Key)), it.Key
+			got = append(got, string(it.Key))
+			span.After = it.Key
 		}
 	}
 	want := slices.DeleteFunc(keys, func(k string) bool { return !strings.HasPrefix(k, prefix) })
@@ -94,7 +96,8 @@ func TestAgainstModel(t *testing.T) {
 			if r.IntN(3) == 0 {
 				tree.Rollback()
 			} else {
-				committed, view = next, tree.Commit()
+				committed = next
+				view = tree.Commit()
 			}
 		}
 	}
@@ -128,7 +131,8 @@ func TestEveryByteOfAProofMatters(t *testing.T) {
 		}
 		for i := range tc.proof {
 			changed := slices.Clone(tc.proof)
-			if changed[i] ^= 1; tc.verify(changed) == nil || tc.verify(tc.proof[:i]) == nil {
+			changed[i] ^= 1
+			if tc.verify(changed) == nil || tc.verify(tc.proof[:i]) == nil {
 				t.Errorf("%s: accepted with byte %d changed, or cut there", name, i)
 			}
 		}

@@ -34,7 +34,8 @@ func VerifyUpdate(root Hash, key []byte, value Value, proof []byte) (old Value, 
 	if !path.ReadUint16LengthPrefixed(&nearest) || len(key) > maxKey {
 		return Value{}, Hash{}, ErrMalformed
 	}
-	if old, err = VerifyPath(root, nearest, path); err != nil {
+	old, err = VerifyPath(root, nearest, path)
+	if err != nil {
 		return Value{}, Hash{}, err
 	}
 	fork, forking := critBit(key, nearest)
@@ -42,7 +43,8 @@ func VerifyUpdate(root Hash, key []byte, value Value, proof []byte) (old Value, 
 		return Value{}, Hash{}, ErrMalformed
 	}
 	if forking {
-		updated, old = leafHash(nearest, old), Value{}
+		updated = leafHash(nearest, old)
+		old = Value{}
 	}
 
 	// Climb as VerifyPath does. A new key joins below the first node that tests an earlier bit.
@@ -52,7 +54,8 @@ func VerifyUpdate(root Hash, key []byte, value Value, proof []byte) (old Value, 
 			return Value{}, Hash{}, ErrMismatch // the path of some other key
 		}
 		if forking && bit < fork {
-			updated, forking = join(key, fork, leafHash(key, value), updated), false
+			updated = join(key, fork, leafHash(key, value), updated)
+			forking = false
 		}
 		updated = join(key, bit, updated, sibling)
 	}
@@ -60,12 +63,4 @@ func VerifyUpdate(root Hash, key []byte, value Value, proof []byte) (old Value, 
 		updated = join(key, fork, leafHash(key, value), updated)
 	}
 	return old, updated, nil
-}
-
-// join returns the hash of the node at bit that has own on the side of key.
-func join(key []byte, bit uint16, own, other Hash) Hash {
-	if side(key, bit) == 0 {
-		return innerHash(bit, own, other)
-	}
-	return innerHash(bit, other, own)
 }

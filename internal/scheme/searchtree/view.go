@@ -61,7 +61,8 @@ func (v *View) hash(r ref) Hash {
 	}
 	n := v.node(r)
 	if n.stale {
-		n.hash, n.stale = v.rehash(n), false
+		n.hash = v.rehash(n)
+		n.stale = false
 	}
 	return n.hash
 }

@@ -64,6 +64,7 @@ func Verify(key *ecdsa.PublicKey, message []byte, sig Signature) bool {
 	return lower(s) == s && ecdsa.Verify(key, digest[:], r, s)
 }
 
+// lower returns the smaller of s and N−s. If that is s, it returns the very same pointer.
 func lower(s *big.Int) *big.Int {
 	if other := new(big.Int).Sub(elliptic.P256().Params().N, s); other.Cmp(s) < 0 {
 		return other

@@ -63,7 +63,7 @@ func (x *Index) Put(position int) {
 	if c.next == 0 {
 		x.n++
 	}
-	*c = cell{hash, uint32(position) + 1}
+	*c = cell{hash: hash, next: uint32(position) + 1}
 	if x.n > len(x.cells)/4*3 {
 		x.resize(2 * len(x.cells))
 	}

@@ -2,6 +2,7 @@ package tbs
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"golang.org/x/crypto/cryptobyte"
@@ -41,15 +42,20 @@ func Parse(der []byte) (*Facts, error) {
 	for e := range f.extensions {
 		switch string(e.oid) {
 		case oidSubjectAltName:
-			if !facts.addAltNames(e.value) {
+			ok := facts.addAltNames(e.value)
+			if !ok {
 				return nil, errMalformed
 			}
 		case oidBasicConstraints, oidCRLPoints, oidFreshestCRL:
 			facts.Scope = append(facts.Scope, e.raw...)
 		}
 	}
-	if !facts.hasDNSName() && !facts.addCommonNames(f.subject) {
-		return nil, errMalformed
+
+	if !facts.hasDNSName() {
+		ok := facts.addCommonNames(f.subject)
+		if !ok {
+			return nil, errMalformed
+		}
 	}
 	if err := facts.tidyNames(); err != nil {
 		return nil, err
@@ -89,12 +95,7 @@ func (f *Facts) addAltNames(s cryptobyte.String) bool {
 }
 
 func (f *Facts) hasDNSName() bool {
-	for _, n := range f.Names {
-		if n.Kind == names.DNS {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(f.Names, func(n names.Name) bool { return n.Kind == names.DNS })
 }
 
 func (f *Facts) addCommonNames(subject cryptobyte.String) bool {
@@ -115,7 +116,8 @@ func (f *Facts) addCommonNames(subject cryptobyte.String) bool {
 			}
 			if tag == tagBMPString {
 				var err error
-				if value, err = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder().Bytes(value); err != nil {
+				value, err = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder().Bytes(value)
+				if err != nil {
 					return false
 				}
 			}
@@ -125,6 +127,7 @@ func (f *Facts) addCommonNames(subject cryptobyte.String) bool {
 	return true
 }
 
+// tidyNames applies the limits and drops duplicates. A certificate with no name gets an empty one.
 func (f *Facts) tidyNames() error {
 	if len(f.Names) == 0 {
 		f.Names = []names.Name{{Kind: names.CommonName}}

@@ -1,7 +1,9 @@
-// Package tbs reads from a TBSCertificate the few facts that the log indexes.
+// Package tbs reads the few facts that the log indexes, such as names and expiry, from a
+// TBSCertificate: the part of a certificate that its issuer signs. It also derives the certificate's ID.
 //
-// It does not use crypto/x509: a precertificate entry holds only the TBSCertificate, a start
-// reads every entry again, and what a stored entry means must not change with the Go release.
+// It does not use crypto/x509: a precertificate entry holds only the TBSCertificate, a log
+// parses every entry again when it starts, and what a stored entry means must not change with the
+// Go release.
 package tbs
 
 import (
@@ -69,7 +71,8 @@ func split(der cryptobyte.String) (fields, error) {
 	if !s.ReadASN1(&wrapper, tagExtensions) || !s.Empty() || !wrapper.ReadASN1(&list, asn1.SEQUENCE) || !wrapper.Empty() {
 		return f, errMalformed
 	}
-	for f.list = list; !list.Empty(); {
+	f.list = list
+	for !list.Empty() {
 		if !new(extension).read(&list) {
 			return f, errMalformed
 		}
@@ -86,7 +89,7 @@ func (e *extension) read(list *cryptobyte.String) bool {
 		s.SkipOptionalASN1(asn1.BOOLEAN) && s.ReadASN1(&e.value, asn1.OCTET_STRING)
 }
 
-// extensions yields them without allocating.
+// extensions yields each extension, without allocating.
 func (f *fields) extensions(yield func(extension) bool) {
 	var e extension
 	for list := f.list; e.read(&list); {
