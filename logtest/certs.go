@@ -91,9 +91,12 @@ func (l *Log) Staple(cert tls.Certificate, carrier x509ext.Carrier) tls.Certific
 		cert.SignedCertificateTimestamps = append(slices.Clip(cert.SignedCertificateTimestamps), x509ext.NewSCT(staple))
 		return cert
 	}
+
+	// Staples share one carrier certificate, so replace the one that cert may already have.
 	last := len(cert.Certificate) - 1
 	staples, err := x509ext.FromCertificate(cert.Certificate[last])
-	if l.check(err); staples != nil {
+	l.check(err)
+	if staples != nil {
 		cert.Certificate = cert.Certificate[:last]
 	}
 	der, err := x509ext.NewCertificate(append(staples, staple))

@@ -54,6 +54,7 @@ type Log struct {
 	client   *logclient.Client
 }
 
+// A clock is shared by sibling logs.
 type clock struct {
 	base   func() time.Time
 	offset atomic.Int64
@@ -69,7 +70,8 @@ func New(tb testing.TB, cfg Config) *Log {
 		l.clock.base = cfg.Now
 	}
 	if cfg.Sibling != nil {
-		l.ca, l.clock = cfg.Sibling.ca, cfg.Sibling.clock
+		l.ca = cfg.Sibling.ca
+		l.clock = cfg.Sibling.clock
 	} else {
 		l.ca, err = testca.New(l.Now)
 		l.check(err)
@@ -77,7 +79,7 @@ func New(tb testing.TB, cfg Config) *Log {
 	l.clock.logs = append(l.clock.logs, l)
 
 	var handler http.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { l.node.Load().Handler.ServeHTTP(w, r) })
-	direct := &http.Client{Transport: handlerTransport{handler}}
+	direct := &http.Client{Transport: handlerTransport{Handler: handler}}
 	if cfg.Middleware != nil {
 		handler = cfg.Middleware(handler)
 	}
@@ -89,6 +91,7 @@ func New(tb testing.TB, cfg Config) *Log {
 			l.check(n.Close())
 		}
 	})
+
 	roots := append([]*x509.Certificate{l.ca.Root}, cfg.Roots...)
 	l.identity, err = l.dir.Init("http://"+server.Listener.Addr().String(), roots, cmp.Or(cfg.ValidFor, logdir.DefaultValidFor))
 	l.check(err)
@@ -98,6 +101,7 @@ func New(tb testing.TB, cfg Config) *Log {
 	return l
 }
 
+// A handlerTransport serves requests in memory, without the network or the Middleware.
 type handlerTransport struct{ http.Handler }
 
 func (t handlerTransport) RoundTrip(r *http.Request) (*http.Response, error) {
@@ -116,7 +120,7 @@ func (l *Log) check(err error) {
 func (l *Log) open() {
 	l.tb.Helper()
 	start := l.Now()
-	// The log is to believe every move of this clock.
+	// Elapsed follows Now, so that the log does not take Advance for a faulty clock.
 	believed := ctlog.Clock{Now: l.Now, Elapsed: func() time.Duration { return l.Now().Sub(start) }, AcceptGap: true}
 	n, err := node.Open(context.Background(), node.Config{Dir: l.dir, Clock: believed})
 	l.check(err)

@@ -84,7 +84,7 @@ func (l *Log) VerifyHead(h SignedHead) (*Head, error) {
 	if err != nil {
 		return nil, fmt.Errorf("%w: accumulator value: %w", ErrMalformed, err)
 	}
-	return &Head{l, h, value}, nil
+	return &Head{log: l, signed: h, value: value}, nil
 }
 
 // Log returns the log that signed the head.

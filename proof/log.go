@@ -119,8 +119,15 @@ func NewLog(baseURL string, key *ecdsa.PublicKey, accumulatorKey []byte, validFo
 	if err != nil {
 		return nil, fmt.Errorf("the log's accumulator key: %w", err)
 	}
-	file := logFile{logFileVersion, strings.TrimRight(baseURL, "/"), spki, acc.Bytes(), validFor.String()}
-	return &Log{sha256.Sum256(spki), file, validFor, key, acc}, nil
+
+	file := logFile{
+		Version:        logFileVersion,
+		URL:            strings.TrimRight(baseURL, "/"),
+		Key:            spki,
+		AccumulatorKey: acc.Bytes(),
+		ValidFor:       validFor.String(),
+	}
+	return &Log{id: sha256.Sum256(spki), file: file, validFor: validFor, key: key, accumulator: acc}, nil
 }
 
 // MarshalJSON returns the contents of log.json.
@@ -141,6 +148,7 @@ func (l *Log) PublicKey() *ecdsa.PublicKey { return l.key }
 // AccumulatorKey returns s·G2, compressed.
 func (l *Log) AccumulatorKey() []byte { return l.accumulator.Bytes() }
 
+// signs reports whether sig is the log's signature of body as a statement of the given kind.
 func (l *Log) signs(context signed.Context, body []byte, sig signed.Signature) bool {
 	return signed.Verify(l.key, context.Message(l.id, l.file.AccumulatorKey, body), sig)
 }

@@ -2,6 +2,7 @@ package proof
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"golang.org/x/crypto/cryptobyte"
@@ -28,8 +29,8 @@ func (l *Log) VerifyRevocationList(b []byte) (*RevocationList, error) {
 	if !l.signs(signed.RevocationList, b[len(sig):], sig) {
 		return nil, fmt.Errorf("%w: log %s did not sign this revocation list", ErrBadSignature, l.URL())
 	}
-	for id := (CertID{}); s.CopyBytes(id[:]); {
-		list.IDs = append(list.IDs, id)
+	for id := range slices.Chunk(s, len(CertID{})) {
+		list.IDs = append(list.IDs, CertID(id))
 	}
 	return &list, nil
 }

@@ -19,8 +19,9 @@ const (
 	requestVersion      = 1
 	maxRequestSignature = 2048 // RSA-16384
 
-	// A TLS 1.2 server signs 32 bytes of its peer's choice, then 32 random bytes of its own; TLS
-	// 1.3 signatures start with 64 spaces. So this must stay longer than 64 bytes.
+	// requestContext starts the signed message, so that no signature from a TLS handshake can pass
+	// for a request. A TLS 1.2 server signs 32 bytes of its peer's choice, then 32 random bytes of
+	// its own; TLS 1.3 signatures start with 64 spaces. So this must stay longer than 64 bytes.
 	requestContext = "ctstaple v1 revocation request: the holder of this key withdraws a certificate\x00"
 )
 
@@ -57,7 +58,8 @@ func SignRevocation(key crypto.Signer, id CertID, reason Reason) (RevocationRequ
 	case ed25519.PublicKey:
 		opts = crypto.Hash(0)
 	}
-	if r.Signature, err = crypto.SignMessage(key, rand.Reader, message, opts); err != nil {
+	r.Signature, err = crypto.SignMessage(key, rand.Reader, message, opts)
+	if err != nil {
 		return RevocationRequest{}, fmt.Errorf("signing revocation request: %w", err)
 	}
 	return r, nil

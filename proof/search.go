@@ -68,11 +68,12 @@ func (h *Head) VerifyListing(q Query, p Listing) (Page, error) {
 	if err != nil {
 		return Page{}, err
 	}
-	items, more, err := searchtree.VerifyListing(h.signed.SearchRoot,
-		searchtree.Range{Prefix: name.Select(q.Subdomains, q.ID), After: q.After}, p)
+	keys := searchtree.Range{Prefix: name.Select(q.Subdomains, q.ID), After: q.After}
+	items, more, err := searchtree.VerifyListing(h.signed.SearchRoot, keys, p)
 	if err != nil {
 		return Page{}, searchError("listing of "+name.String(), err)
 	}
+
 	var page Page
 	for _, item := range items {
 		name, id, err := names.SplitKey(item.Key)
@@ -97,7 +98,7 @@ func (h *Head) record(name names.Name, id CertID, v searchtree.Value) (Record, e
 		return Record{}, fmt.Errorf("%w: the search tree gives certificate %v as %v at entry %d of %d",
 			ErrMalformed, id, status, v.Index, h.signed.Size)
 	}
-	return Record{name.String(), id, status, v.Index}, nil
+	return Record{Name: name.String(), ID: id, Status: status, Index: v.Index}, nil
 }
 
 func searchError(what string, err error) error {

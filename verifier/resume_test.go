@@ -192,7 +192,8 @@ func TestTenantsWithTheirOwnTicketKeysStayApart(t *testing.T) {
 	names := []string{"a.example", "b.example", "keyless.example"}
 	for _, version := range []uint16{tls.VersionTLS12, tls.VersionTLS13} {
 		client, base := mutualConfigs(log, version, newSlot(log.Staple(log.Issue("user.example"), x509ext.X509)))
-		base.GetCertificate, base.Certificates = nil, []tls.Certificate{log.Issue(names...)}
+		base.GetCertificate = nil
+		base.Certificates = []tls.Certificate{log.Issue(names...)}
 		base.ClientAuth = tls.RequireAndVerifyClientCert
 		server := newVerifier(t, log, verifier.Config{}).ServerTLSConfig(&tls.Config{Time: log.Now, GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 			tenant := base.Clone()
@@ -203,7 +204,8 @@ func TestTenantsWithTheirOwnTicketKeysStayApart(t *testing.T) {
 		}})
 		for _, from := range names {
 			for _, to := range names {
-				client.ServerName, client.ClientSessionCache = from, tls.NewLRUClientSessionCache(0)
+				client.ServerName = from
+				client.ClientSessionCache = tls.NewLRUClientSessionCache(0)
 				wantHandshake(t, client, server, false)
 				session, _ := client.ClientSessionCache.Get(from)
 				client.ServerName = to

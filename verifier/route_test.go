@@ -124,7 +124,8 @@ func TestTransportsOfEveryKind(t *testing.T) {
 	for name, change := range map[string]func(*http.Transport){
 		"TLS dialer": func(base *http.Transport) {
 			cfg := base.TLSClientConfig.Clone()
-			cfg.NextProtos, cfg.ClientSessionCache = []string{"h2"}, nil
+			cfg.NextProtos = []string{"h2"}
+			cfg.ClientSessionCache = nil
 			base.DialTLSContext = (&tls.Dialer{Config: cfg}).DialContext
 		},
 		"x/net/http2":       func(base *http.Transport) { must(http2.ConfigureTransports(base)) }, //nolint:staticcheck // programs still use it
@@ -267,7 +268,8 @@ func TestSpareConnectionFromBeforeTheFirstStaple(t *testing.T) {
 	// The first request gives up, and its dial goes on to fill the one place in the pool.
 	ctx, cancel := context.WithCancel(t.Context())
 	gaveUp, shaken := make(chan struct{}), make(chan struct{})
-	base.MaxConnsPerHost, base.DialContext = 1, func(ctx context.Context, network, addr string) (net.Conn, error) {
+	base.MaxConnsPerHost = 1
+	base.DialContext = func(ctx context.Context, network, addr string) (net.Conn, error) {
 		cancel()
 		<-gaveUp
 		return dialTo(s)(ctx, network, addr)
@@ -287,7 +289,8 @@ func TestSpareConnectionFromBeforeTheFirstStaple(t *testing.T) {
 func TestNothingIsSentWhenHTTP2IsOfferedButNotSpoken(t *testing.T) {
 	log := logtest.New(t, logtest.Config{})
 	server, base := newSlot(log.Issue("127.0.0.1")).serverConfig(log, 0), baseTransport(log, 2)
-	server.NextProtos, base.TLSClientConfig.NextProtos = []string{"h2"}, []string{"h2"}
+	server.NextProtos = []string{"h2"}
+	base.TLSClientConfig.NextProtos = []string{"h2"}
 	base.TLSNextProto = map[string]func(string, *tls.Conn) http.RoundTripper{}
 	listener, received := must(tls.Listen("tcp", "127.0.0.1:0", server)), make(chan []byte)
 	defer listener.Close()

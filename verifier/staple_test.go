@@ -30,7 +30,8 @@ func TestHooksInRealHandshakes(t *testing.T) {
 		server := peer.serverConfig(log, version)
 		base := &tls.Config{RootCAs: log.Roots(), ServerName: host}
 		bare, hooked := base.Clone(), base.Clone()
-		bare.VerifyPeerCertificate, hooked.VerifyConnection = v.VerifyPeerCertificate, v.VerifyConnection
+		bare.VerifyPeerCertificate = v.VerifyPeerCertificate
+		hooked.VerifyConnection = v.VerifyConnection
 		want := func(reasons ...error) {
 			t.Helper()
 			for _, client := range []*tls.Config{hooked, v.TLSConfig(base), bare} {

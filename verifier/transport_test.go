@@ -112,7 +112,8 @@ type answer struct {
 func echo(client *http.Client, url string, body io.Reader) (answer, error) {
 	method, want := http.MethodPost, "ping"
 	if body == nil {
-		method, want = http.MethodGet, ""
+		method = http.MethodGet
+		want = ""
 	}
 	resp, err := client.Do(must(http.NewRequest(method, url, body)))
 	if err != nil {
@@ -245,7 +246,8 @@ func TestHealthyServerNeverFailsUnderLoad(t *testing.T) {
 		now.Store(log.Now().UnixNano())
 		v := newVerifier(t, log, verifier.Config{Now: func() time.Time { return time.Unix(0, now.Load()) }})
 		base := baseTransport(log, major)
-		base.MaxIdleConnsPerHost, base.TLSClientConfig.ClientSessionCache = 16, nil
+		base.MaxIdleConnsPerHost = 16
+		base.TLSClientConfig.ClientSessionCache = nil
 		client := newClient(t, v, base)
 
 		const workers = 8

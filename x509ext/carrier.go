@@ -80,6 +80,7 @@ func NewCertificate(staples [][]byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+
 	var oid asn1.ObjectIdentifier
 	if _, err := asn1.Unmarshal(append([]byte{asn1.TagOID, byte(len(extensionOID))}, extensionOID...), &oid); err != nil {
 		return nil, err
@@ -88,8 +89,9 @@ func NewCertificate(staples [][]byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
+
 	// Java, GnuTLS and OpenSSL reject a chain with a skeletal certificate in it, and wolfSSL one
-	// with a second certificate that is no CA. The dates never make it the reason for a failure.
+	// with a second certificate that is no CA. The dates are wide so that it never looks expired.
 	template := &x509.Certificate{
 		Subject:               pkix.Name{CommonName: "ctstaple"},
 		NotBefore:             time.Date(2000, 1, 1, 0, 0, 0, 0, time.UTC),
@@ -125,13 +127,15 @@ func FromCertificate(der []byte) ([][]byte, error) {
 		if !list.ReadASN1(&staple, cbasn1.OCTET_STRING) {
 			return nil, fmt.Errorf("%w: the carrier certificate's list of staples is damaged", proof.ErrMalformed)
 		}
-		if staples = append(staples, staple); len(staples) > MaxStaples {
+		staples = append(staples, staple)
+		if len(staples) > MaxStaples {
 			return nil, fmt.Errorf("%w: more than %d staples", proof.ErrMalformed, MaxStaples)
 		}
 	}
 	return staples, nil
 }
 
+// findExtension returns the value of the staple extension in a DER certificate.
 func findExtension(s cryptobyte.String) (value cryptobyte.String, ok bool) {
 	var certificate, field, extensions cryptobyte.String
 	if !s.ReadASN1(&certificate, cbasn1.SEQUENCE) || !certificate.ReadASN1(&s, cbasn1.SEQUENCE) {

@@ -1,5 +1,5 @@
-// Package x509ext holds the bytes of a staple and the two ways to carry them in a TLS handshake.
-// It parses; package verifier decides.
+// Package x509ext encodes staples, the proofs that a TLS peer sends with its certificate, and the
+// two ways to carry them in a handshake. It checks only their form; package verifier checks the proofs.
 //
 // A staple is a core of [CoreSize] bytes followed by optional sections:
 //
@@ -77,7 +77,8 @@ func Parse(b []byte) (Staple, error) {
 		if !sections.ReadUint8(&kind) || !sections.ReadUint16LengthPrefixed(&data) || data.Empty() || kind <= last {
 			return Staple{}, fmt.Errorf("%w: a section of the staple is empty, cut short or out of order", proof.ErrMalformed)
 		}
-		if last = kind; kind == sectionPresence {
+		last = kind
+		if kind == sectionPresence {
 			staple.Presence = proof.Presence(data)
 		}
 	}

@@ -20,9 +20,9 @@ func number(n uint64) []string { return []string{strconv.FormatUint(n, 10)} }
 // AddChain submits a certificate or a precertificate.
 func (c *Client) AddChain(ctx context.Context, chain [][]byte, precert bool) (*entry.SCT, error) {
 	if precert {
-		return post[entry.SCT](ctx, c, PathAddPreChain, AddChain{chain})
+		return post[entry.SCT](ctx, c, PathAddPreChain, AddChain{Chain: chain})
 	}
-	return post[entry.SCT](ctx, c, PathAddChain, AddChain{chain})
+	return post[entry.SCT](ctx, c, PathAddChain, AddChain{Chain: chain})
 }
 
 // Roots fetches the accepted roots.
@@ -52,12 +52,12 @@ func (c *Client) Head(ctx context.Context) (*Head, error) { return get[Head](ctx
 // Present shows the log one of its own heads, and fetches its latest. A log that has lost the
 // head halts.
 func (c *Client) Present(ctx context.Context, head proof.SignedHead) (*Head, error) {
-	return post[Head](ctx, c, PathHead, Head{head.Bytes()})
+	return post[Head](ctx, c, PathHead, Head{Head: head.Bytes()})
 }
 
 // Proofs fetches proofs for at most MaxBatch certificates.
 func (c *Client) Proofs(ctx context.Context, ids []proof.CertID) (*Proofs, error) {
-	return post[Proofs](ctx, c, PathProofs, ProofsRequest{ids})
+	return post[Proofs](ctx, c, PathProofs, ProofsRequest{IDs: ids})
 }
 
 // Absence fetches a proof that a certificate is not current.
@@ -108,7 +108,7 @@ func (c *Client) Extension(ctx context.Context, first, second uint64) (proof.Ext
 
 // Revoke sends a revocation request, and fetches the proofs for its certificate.
 func (c *Client) Revoke(ctx context.Context, chain [][]byte, request proof.RevocationRequest) (*Proofs, error) {
-	return post[Proofs](ctx, c, PathRevoke, Revoke{chain, request.Bytes()})
+	return post[Proofs](ctx, c, PathRevoke, Revoke{Chain: chain, Request: request.Bytes()})
 }
 
 // Revocations fetches the indexes of entries with an authority, from start on.

@@ -3,14 +3,12 @@ package api
 import (
 	"bytes"
 	"context"
-	"fmt"
 	"io"
 	"mime/multipart"
 	"net/http"
 	"net/url"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -86,9 +84,10 @@ type CRLHealth struct {
 
 // PushCRL streams a list to the log, with its issuer's chain if there is one.
 func (c *Client) PushCRL(ctx context.Context, list io.Reader, issuers [][]byte) (*CRLReceipt, error) {
+	// The form is written with an empty last part, and the list is spliced in there, so that it is
+	// never in memory whole. Writes to a buffer cannot fail.
 	var frame bytes.Buffer
 	form := multipart.NewWriter(&frame)
-	// Writes to a buffer cannot fail.
 	for _, der := range issuers {
 		part, _ := form.CreateFormFile(PartIssuer, "issuer.der")
 		_, _ = part.Write(der)
@@ -104,16 +103,16 @@ func (c *Client) PushCRL(ctx context.Context, list io.Reader, issuers [][]byte) 
 	if err != nil {
 		return nil, err
 	}
-	defer r.Close()
-	data, err := fileio.ReadAll(r, MaxResponse)
+	data, err := c.readAnswer(PathCRL, r)
 	if err != nil {
-		return nil, fmt.Errorf("reading the answer of %s%s: %w", c.URL, PathCRL, err)
+		return nil, err
 	}
 	out, err := decode[CRLReceipt](c.URL+PathCRL, data)
-	if err == nil {
-		out.clean()
+	if err != nil {
+		return nil, err
 	}
-	return out, err
+	out.makePrintable()
+	return out, nil
 }
 
 // Coverage fetches what the log says of a logged certificate's CRLs.
@@ -122,9 +121,10 @@ func (c *Client) Coverage(ctx context.Context, id proof.CertID) (*Coverage, erro
 	if err != nil {
 		return nil, err
 	}
-	out.Gap, out.Why = printable(out.Gap), printable(out.Why)
+	out.Gap = printable(out.Gap)
+	out.Why = printable(out.Why)
 	for i := range out.CRLs {
-		out.CRLs[i].clean()
+		out.CRLs[i].makePrintable()
 		out.CRLs[i].URL = printable(out.CRLs[i].URL)
 	}
 	return out, nil
@@ -135,6 +135,8 @@ func (c *Client) CRLHealth(ctx context.Context) (*CRLHealth, error) {
 	return get[CRLHealth](ctx, c, PathCRLHealth, nil)
 }
 
-func (d *CRL) clean() {
-	d.SHA256, d.Issuer, d.Number = printable(d.SHA256), printable(d.Issuer), printable(d.Number)
+func (d *CRL) makePrintable() {
+	d.SHA256 = printable(d.SHA256)
+	d.Issuer = printable(d.Issuer)
+	d.Number = printable(d.Number)
 }

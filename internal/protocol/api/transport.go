@@ -56,6 +56,7 @@ func (c *Client) open(ctx context.Context, method, path string, query url.Values
 		req.Header.Set("Content-Type", contentType)
 		req.Header["Idempotency-Key"] = nil // lets net/http retry on a stale connection
 	}
+
 	client := c.HTTP
 	if client == nil {
 		client = http.DefaultClient
@@ -72,11 +73,15 @@ func (c *Client) open(ctx context.Context, method, path string, query url.Values
 }
 
 func readError(resp *http.Response) *Error {
-	e := &Error{Status: resp.StatusCode}
-	if json.NewDecoder(io.LimitReader(resp.Body, 4096)).Decode(&e.Refusal) != nil {
-		e.Refusal = refusal.Error{}
+	var sent refusal.Error
+	if err := json.NewDecoder(io.LimitReader(resp.Body, 4096)).Decode(&sent); err != nil {
+		sent = refusal.Error{}
 	}
-	e.Refusal = refusal.Error{Code: refusal.Code(printable(string(e.Refusal.Code))), Message: printable(e.Refusal.Message)}
+	e := &Error{
+		Status:  resp.StatusCode,
+		Refusal: refusal.Error{Code: refusal.Code(printable(string(sent.Code))), Message: printable(sent.Message)},
+	}
+
 	after := resp.Header.Get("Retry-After")
 	if seconds, err := strconv.ParseUint(after, 10, 31); err == nil {
 		e.RetryAfter = time.Duration(seconds) * time.Second
@@ -103,6 +108,11 @@ func (c *Client) fetch(ctx context.Context, method, path string, query url.Value
 	if err != nil {
 		return nil, err
 	}
+	return c.readAnswer(path, r)
+}
+
+// readAnswer reads a response body of at most MaxResponse bytes, and closes it.
+func (c *Client) readAnswer(path string, r io.ReadCloser) ([]byte, error) {
 	defer r.Close()
 	data, err := fileio.ReadAll(r, MaxResponse)
 	if err != nil {
@@ -132,7 +142,7 @@ func post[Out, In any](ctx context.Context, c *Client, path string, in In) (*Out
 }
 
 func decode[Out any](from string, data []byte) (*Out, error) {
-	// Each element of an array takes far more memory than its text.
+	// Bound the number of elements before decoding: each takes far more memory than its text.
 	if n := bytes.Count(data, []byte(",")); n > 1<<16 {
 		return nil, fmt.Errorf("the answer of %s has too many parts", from)
 	}

@@ -25,8 +25,8 @@ type Authority struct {
 type CRLAuthority struct {
 	Digest Digest // of the CRL in DER, which is a blob too
 
-	// Issuers runs from the certificate's issuer to the CRL's signer. The CRL lists the one
-	// before last, or the certificate itself if there is only one.
+	// Issuers runs from the certificate's issuer to the CRL's signer. The CRL lists the
+	// issuer before the signer, or the certificate itself if the signer is the only issuer.
 	Issuers [][]byte
 }
 
@@ -45,13 +45,15 @@ func (a Authority) Bytes() ([]byte, error) {
 // ParseAuthority reads what Bytes wrote.
 func ParseAuthority(s cryptobyte.String) (Authority, error) {
 	var kind uint8
-	if s.ReadUint8(&kind) && kind == authorityRequest {
+	ok := s.ReadUint8(&kind)
+	if ok && kind == authorityRequest {
 		request, err := proof.ParseRevocationRequest(s)
 		if err != nil {
 			return Authority{}, err
 		}
 		return Authority{Request: &request}, nil
 	}
+
 	var crl CRLAuthority
 	if kind != authorityCRL || !s.CopyBytes(crl.Digest[:]) || !readChain(&s, &crl.Issuers) || len(crl.Issuers) == 0 || !s.Empty() {
 		return Authority{}, errors.New("not a revocation authority")

@@ -1,4 +1,7 @@
-// Package entry is the format and the meaning of a log's entries.
+// Package entry defines a log's entries. Each records one [Event] in a certificate's life, such as
+// its issuance or its revocation, and the state of the log after it. The package has their
+// encodings, as hashed ([Leaf]), stored ([Record]) and promised ([SCT]), and the rule for which
+// event may follow which ([Event.After]).
 package entry
 
 import (

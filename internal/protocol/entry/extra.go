@@ -26,7 +26,11 @@ func (e Extra) Bytes() ([]byte, error) {
 // ParseExtra reads the extra data of leaf. The result shares memory with s.
 func ParseExtra(leaf *Leaf, s cryptobyte.String) (Extra, error) {
 	var e Extra
-	if leaf.Cert.Precert && (!read24(&s, &e.Precert) || len(e.Precert) == 0) || !readChain(&s, &e.Issuers) || !s.Empty() {
+	ok := true
+	if leaf.Cert.Precert {
+		ok = read24(&s, &e.Precert) && len(e.Precert) > 0
+	}
+	if !ok || !readChain(&s, &e.Issuers) || !s.Empty() {
 		return Extra{}, errors.New("the entry's chain is malformed")
 	}
 	return e, nil

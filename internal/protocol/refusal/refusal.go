@@ -1,4 +1,5 @@
-// Package refusal is the reasons for which a log says no, as its API reports them.
+// Package refusal defines the errors with which a log refuses a request: a code that programs can
+// test, and a message for people. The log and its clients share them.
 package refusal
 
 import (
@@ -37,7 +38,7 @@ func (e *Error) Error() string { return e.Message }
 
 // Errorf returns a refusal.
 func Errorf(code Code, format string, args ...any) error {
-	return &Error{code, fmt.Sprintf(format, args...)}
+	return &Error{Code: code, Message: fmt.Sprintf(format, args...)}
 }
 
 // CodeOf returns the code of the refusal that err wraps, or "".
