@@ -4,8 +4,11 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"net/http"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -61,7 +64,7 @@ func TestMistakesAreReportedWithTheirLine(t *testing.T) {
 }
 
 // A pause is an app that lets time pass once the plugin is provisioned. synctest's clock moves only
-// when every goroutine is idle, so any request that the plugin would make is answered meanwhile.
+// when every goroutine is idle, so any request that the plugin would make is made meanwhile.
 type pause struct{}
 
 func init() { caddy.RegisterModule(pause{}) }
@@ -79,16 +82,30 @@ func (pause) Provision(ctx caddy.Context) error {
 func (pause) Start() error { return nil }
 func (pause) Stop() error  { return nil }
 
+// A noNetwork counts requests, and fails them.
+type noNetwork struct{ requests atomic.Int32 }
+
+func (n *noNetwork) RoundTrip(*http.Request) (*http.Response, error) {
+	n.requests.Add(1)
+	return nil, errors.New("no network")
+}
+
 func TestValidateContactsNobody(t *testing.T) {
 	r := newRig(t)
 	var config caddy.Config
 	check(t, json.Unmarshal(r.config(r.plugin("refresh_interval 10ms"),
 		site("site.example", r.files(r.Issue("site.example")), r.proxy("127.0.0.1:1", "poll_revocations 10ms"))), &config))
 	config.AppsRaw["pause"] = json.RawMessage("{}")
-	r.down.Store(true)
+
+	// Logs are reached through the default transport. A real connection would stop synctest's clock.
+	network := new(noNetwork)
+	original := http.DefaultTransport
+	http.DefaultTransport = network
+	defer func() { http.DefaultTransport = original }()
+
 	synctest.Test(t, func(t *testing.T) { check(t, caddy.Validate(&config)) })
-	if r.requests.Load() != 0 {
-		t.Errorf("the log got %d requests", r.requests.Load())
+	if n := network.requests.Load() + r.requests.Load(); n != 0 {
+		t.Errorf("the log got %d requests", n)
 	}
 }
 

@@ -54,7 +54,6 @@ func newRig(t *testing.T, roots ...*x509.Certificate) *rig {
 		return http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
 			r.requests.Add(1)
 			if r.down.Load() {
-				w.Header().Set("Connection", "close") // an idle connection would stop synctest's clock
 				w.WriteHeader(http.StatusServiceUnavailable)
 			} else {
 				log.ServeHTTP(w, req)
