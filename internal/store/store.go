@@ -91,11 +91,12 @@ type Shared interface {
 	Store
 
 	// Lock waits for this process's turn to write. It only saves wasted work and keeps turns
-	// fair: a holder that stalls loses the lock unawares, and safety rests on Append alone.
+	// fair. A holder that stalls loses the lock without being told, so what keeps the history
+	// single is Append's check of the previous head.
 	Lock(ctx context.Context) (unlock func(), err error)
 }
 
-// A Timekeeper is a store on another machine, whose clock is a second opinion.
+// A Timekeeper is a store on another machine. A log checks its own clock against that machine's.
 type Timekeeper interface {
 	Time(ctx context.Context) (time.Time, error)
 }

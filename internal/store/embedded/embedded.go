@@ -1,8 +1,8 @@
 // Package embedded is the store that needs no other service: a Pebble database in a folder.
 //
-// Pebble's checksums find damage everywhere but in the last writes to its journals, where damage
-// looks like a write that a crash cut short. There it is the record of the last head, kept
-// outside the store, that tells a damaged log from a shorter one.
+// Pebble's checksums find damage everywhere except in the last writes to its journals, where
+// damage looks like a write that a crash cut short. A log detects that loss with its record of the
+// last head, which package logdir keeps outside the store.
 package embedded
 
 import (
@@ -11,7 +11,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"io/fs"
 	"log/slog"
 	"sync"
 
@@ -28,17 +27,18 @@ const (
 	prefixObject = "o/"
 )
 
-// ErrInUse means that another process has the folder open.
-var ErrInUse = errors.New("another process is using this folder; stop it first, or use PostgreSQL to run several replicas")
-
 // A Store implements store.Store. After a failed write, or once it finds damage, every call
 // returns store.ErrBroken.
 type Store struct {
 	db      *pebble.DB
+	breaker *breaker
 	guard   *guard
-	writing sync.Mutex // makes Append's compare and swap one step
 
-	open   sync.RWMutex // held for reading during every call, because Pebble panics once closed
+	// writing guards the stored head. It makes Append's compare and swap one step.
+	writing sync.Mutex
+
+	// open guards closed. Every call holds it for reading, because Pebble panics once closed.
+	open   sync.RWMutex
 	closed bool
 }
 
@@ -49,45 +49,39 @@ func Open(fs vfs.FS, dir string, logger *slog.Logger) (*Store, error) {
 
 // OpenFormat is Open for data of any format. It migrates older data before it returns.
 func OpenFormat(fs vfs.FS, dir string, format store.Format, logger *slog.Logger) (*Store, error) {
-	g := &guard{FS: fs, logger: logger, tripped: make(chan struct{})}
-	db, err := watch(g, func() (*pebble.DB, error) {
+	b := newBreaker()
+	g := &guard{FS: fs, breaker: b}
+	events := listener{logger: logger, breaker: b}
+	db, err := watch(b, func() (*pebble.DB, error) {
 		return pebble.Open(dir, &pebble.Options{
 			FS:                 g,
-			Logger:             g,
-			EventListener:      &pebble.EventListener{DataCorruption: g.damaged, BackgroundError: g.failed},
+			Logger:             events,
+			EventListener:      &pebble.EventListener{DataCorruption: events.damaged, BackgroundError: events.failed},
 			FormatMajorVersion: pebble.FormatTableFormatV6, // checksums table footers, and marks what a journal had synced
 			MemTableSize:       16 << 20,
-			Levels:             [7]pebble.LevelOptions{{BlockSize: 32 << 10}}, // all follow the first; a start reads every entry
+			Levels:             [7]pebble.LevelOptions{{BlockSize: 32 << 10}}, // for every level; large, since a start reads all entries
 		})
 	})
 	if err != nil {
-		g.trip(err)
+		b.trip(err)
 		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, err), g.release())
 	}
-	s := &Store{db: db, guard: g}
+
+	s := &Store{db: db, breaker: b, guard: g}
 	if err := s.migrate(format); err != nil {
 		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, err), s.Close())
 	}
 	return s, nil
 }
 
-// lockError tells a lock file that cannot be opened from one that is taken.
-func lockError(err error) error {
-	if _, ok := errors.AsType[*fs.PathError](err); ok {
-		return err
-	}
-	return fmt.Errorf("%w (%w)", ErrInUse, err)
-}
-
-func isDamage(err error) bool { return err != nil && pebble.IsCorruptionError(err) }
-
+// use runs f on the database, unless the store is closed or broken.
 func use[T any](s *Store, f func() (T, error)) (none T, _ error) {
 	s.open.RLock()
 	defer s.open.RUnlock()
 	if s.closed {
 		return none, errors.New("the store is closed")
 	}
-	return watch(s.guard, f)
+	return watch(s.breaker, f)
 }
 
 func (s *Store) get(key string) ([]byte, error) {
@@ -139,7 +133,8 @@ func objectKey(key string) []byte { return []byte(prefixObject + key) }
 
 // Head implements store.Store.
 func (s *Store) Head(context.Context) ([]byte, error) {
-	s.writing.Lock() // Pebble shows a write before it is synced
+	// Pebble shows a write before it is synced, so wait for any Append that is under way.
+	s.writing.Lock()
 	defer s.writing.Unlock()
 	return s.head()
 }
@@ -208,7 +203,8 @@ func (s *Store) Keys(_ context.Context, prefix string) ([]string, error) {
 	})
 }
 
-// Close implements store.Store. A broken store frees its folder, but not its memory.
+// Close implements store.Store. A broken store unlocks its folder, but its parked goroutines keep
+// their memory.
 func (s *Store) Close() error {
 	s.open.Lock()
 	defer s.open.Unlock()
@@ -216,9 +212,9 @@ func (s *Store) Close() error {
 		return nil
 	}
 	s.closed = true
-	if s.guard.broken() != nil {
+	if s.breaker.broken() != nil {
 		return s.guard.release()
 	}
-	_, err := watch(s.guard, func() (struct{}, error) { return struct{}{}, s.db.Close() })
+	_, err := watch(s.breaker, func() (struct{}, error) { return struct{}{}, s.db.Close() })
 	return errors.Join(err, s.guard.release())
 }

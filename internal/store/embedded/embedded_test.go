@@ -78,7 +78,8 @@ func life(t *testing.T, fs vfs.FS) (acknowledged int, err error) {
 		if err != nil {
 			return acknowledged, err
 		}
-		if acknowledged, err = fill(t, s, acknowledged, size); err != nil {
+		acknowledged, err = fill(t, s, acknowledged, size)
+		if err != nil {
 			if _, again := s.Head(t.Context()); !errors.Is(again, store.ErrBroken) {
 				t.Errorf("after %v the store still answers: %v", err, again)
 			}
@@ -100,7 +101,8 @@ func TestFaultAtEachWrite(t *testing.T) {
 				if op.Kind.ReadOrWrite() != errorfs.OpIsWrite || op.Kind == errorfs.OpLock || op.Kind == errorfs.OpFileClose {
 					return nil
 				}
-				if i := seen.Add(1); i == n || i > n && cause == syscall.ENOSPC { // a full disk stays full
+				i := seen.Add(1)
+				if i == n || i > n && cause == syscall.ENOSPC { // a full disk stays full
 					return cause
 				}
 				return nil
@@ -134,7 +136,11 @@ func TestFaultAtEachWrite(t *testing.T) {
 func TestRunningOutOfDescriptorsIsWaitedOut(t *testing.T) {
 	var creates atomic.Int32
 	_, err := life(t, errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
-		if op.Kind == errorfs.OpCreate && creates.Add(1)%4 == 0 {
+		if op.Kind != errorfs.OpCreate {
+			return nil
+		}
+		n := creates.Add(1)
+		if n%4 == 0 {
 			return syscall.EMFILE
 		}
 		return nil

@@ -4,70 +4,53 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"log/slog"
+	"io/fs"
 	"sync"
 	"syscall"
 	"time"
 
-	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
-
-	"github.com/ctstaple/ctstaple/internal/store"
 )
 
-// A guard stands between Pebble and the disk. Pebble answers a failed write by ending the
-// process, by panicking with its locks in disorder, or by retrying for ever, so it is never told
-// of one: the guard trips, and from then on every goroutine that would change a file is parked
-// for good. The disk is left as a crash would leave it, which Pebble does recover from.
+// ErrInUse means that another process has the folder open.
+var ErrInUse = errors.New("another process is using this folder; stop it first, or use PostgreSQL to run several replicas")
+
+// A guard is the file system that Pebble writes through. Pebble answers a failed write by ending
+// the process, by panicking with its locks in disorder, or by retrying for ever, so it is never
+// told of one: the guard trips the breaker, and from then on every goroutine that would change a
+// file is parked. The disk is left as a crash would leave it, which Pebble does recover from.
 type guard struct {
 	vfs.FS
-	logger *slog.Logger
+	breaker *breaker
 
-	once    sync.Once
-	tripped chan struct{}
-	err     error // set before tripped is closed
-
-	changing sync.RWMutex // held for reading during each change, so that release can wait them out
-	unlock   func() error
-}
-
-func (g *guard) trip(cause error) {
-	g.once.Do(func() {
-		g.err = fmt.Errorf("%w: %w", store.ErrBroken, cause)
-		close(g.tripped)
-	})
-}
-
-func (g *guard) broken() error {
-	select {
-	case <-g.tripped:
-		return g.err
-	default:
-		return nil
-	}
+	// changing guards unlock. Each change to a file holds it for reading, so that release can wait
+	// for those under way.
+	changing sync.RWMutex
+	unlock   func() error // of the folder
 }
 
 // attempt makes a change whose failure Pebble can cope with.
 func (g *guard) attempt(change func() error) error {
 	g.changing.RLock()
-	if g.broken() != nil {
+	if g.breaker.broken() != nil {
 		g.changing.RUnlock()
-		select {}
+		park()
 	}
 	defer g.changing.RUnlock()
 	return change()
 }
 
-// insist returns only if the change is made.
+// insist makes a change, and never returns if that fails. It retries while the process is out of
+// file descriptors, since a flood of connections can cause that, and passes.
 func (g *guard) insist(change func() error) error {
 	err := g.attempt(change)
-	for errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) { // a flood of connections passes
+	for errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) {
 		time.Sleep(50 * time.Millisecond)
 		err = g.attempt(change)
 	}
 	if err != nil {
-		g.trip(err)
-		select {}
+		g.breaker.trip(err)
+		park()
 	}
 	return nil
 }
@@ -90,8 +73,10 @@ func (g *guard) Lock(name string) (io.Closer, error) {
 	g.changing.Lock()
 	defer g.changing.Unlock()
 	lock, err := g.FS.Lock(name)
-	if err != nil {
-		return nil, lockError(err)
+	if _, cannotOpen := errors.AsType[*fs.PathError](err); cannotOpen {
+		return nil, err
+	} else if err != nil {
+		return nil, fmt.Errorf("%w (%w)", ErrInUse, err)
 	}
 	g.unlock = sync.OnceValue(lock.Close)
 	return closerFunc(g.unlock), nil
@@ -118,7 +103,7 @@ func (g *guard) OpenDir(name string) (vfs.File, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &guardedFile{f, g}, nil
+	return &guardedFile{File: f, guard: g}, nil
 }
 
 func (g *guard) Rename(from, to string) error {
@@ -152,53 +137,3 @@ func (f *guardedFile) SyncTo(length int64) (full bool, err error) {
 func (f *guardedFile) Sync() error     { return f.guard.insist(f.File.Sync) }
 func (f *guardedFile) SyncData() error { return f.guard.insist(f.File.SyncData) }
 func (f *guardedFile) Close() error    { return f.guard.insist(f.File.Close) }
-
-// Infof, Errorf and Fatalf make the guard Pebble's logger.
-func (g *guard) Infof(format string, args ...any)  { g.logger.Debug(fmt.Sprintf(format, args...)) }
-func (g *guard) Errorf(format string, args ...any) { g.logger.Error(fmt.Sprintf(format, args...)) }
-
-// Fatalf must not return: Pebble would go on as if all were well.
-func (g *guard) Fatalf(format string, args ...any) {
-	g.trip(fmt.Errorf(format, args...))
-	select {}
-}
-
-// damaged and failed park their callers once the store is broken. Pebble would otherwise retry a
-// compaction that fails before it writes, for ever and on every core.
-func (g *guard) damaged(info pebble.DataCorruptionInfo) {
-	g.trip(fmt.Errorf("%s: %w", info.Path, info.Details))
-	select {}
-}
-
-func (g *guard) failed(err error) {
-	if g.Errorf("background error: %v", err); g.broken() != nil {
-		select {}
-	}
-}
-
-// watch runs f, and gives up on it if the guard trips.
-func watch[T any](g *guard, f func() (T, error)) (result T, _ error) {
-	if err := g.broken(); err != nil {
-		return result, err
-	}
-	var value T
-	done := make(chan error, 1)
-	go func() {
-		var err error
-		value, err = f()
-		done <- err
-	}()
-	select {
-	case <-g.tripped:
-		return result, g.err
-	case err := <-done:
-		if isDamage(err) {
-			g.trip(err)
-		}
-		// What f read may be a write whose sync has just failed.
-		if broken := g.broken(); broken != nil {
-			return result, broken
-		}
-		return value, err
-	}
-}

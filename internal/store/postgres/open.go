@@ -24,7 +24,8 @@ const (
 	lockSpace = 0x63747374
 )
 
-// The head's one row is empty until there is a head. Keys sort by their bytes.
+// schema makes the tables, under a lock because replicas may start at once. The one row of
+// ctstaple_head holds an empty head until the log signs one. Keys sort by their bytes.
 const schema = `
 	SELECT pg_advisory_xact_lock($1::integer, 0);
 	CREATE TABLE IF NOT EXISTS ctstaple_head (
@@ -77,10 +78,12 @@ func parseURL(url string) (*pgxpool.Config, error) {
 	if err != nil || !IsURL(url) {
 		return nil, errors.New("the PostgreSQL URL is malformed, or names a file that cannot be read; the form is postgres://USER@HOST:PORT/DATABASE?sslmode=verify-full")
 	}
+
 	if !strings.Contains(url, "pool_max_conns=") {
 		cfg.MaxConns = defaultConnections
 	}
 	cfg.MaxConns = max(cfg.MaxConns, minConnections)
+
 	conn := cfg.ConnConfig
 	if conn.ConnectTimeout == 0 {
 		conn.ConnectTimeout = connectTimeout
@@ -89,8 +92,9 @@ func parseURL(url string) (*pgxpool.Config, error) {
 		conn.RuntimeParams["application_name"] = "ctstaple"
 	}
 	// The simple protocol quotes its arguments on this side, which is safe only with these.
-	conn.RuntimeParams["client_encoding"], conn.RuntimeParams["standard_conforming_strings"] = "UTF8", "on"
-	// A standby lags, and what it lacks would look lost.
+	conn.RuntimeParams["client_encoding"] = "UTF8"
+	conn.RuntimeParams["standard_conforming_strings"] = "on"
+	// Connect only to the primary. A standby lags, so the log would take its entries for lost.
 	conn.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
 	return cfg, nil
 }

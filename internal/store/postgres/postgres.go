@@ -7,97 +7,22 @@ package postgres
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/ctstaple/ctstaple/internal/store"
 )
 
-const (
-	callTimeout = 30 * time.Second // unless the caller has a deadline
-	maxHold     = 3 * time.Second  // of the lock; the server then ends the holder's session
-)
-
-// durably precedes every write. It overrides whatever the server, the role or the URL has set.
-const durably = `
-	SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
-	SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') <> 'remote_apply';`
+// maxHold is how long a replica may hold the lock. The server then ends its session.
+const maxHold = 3 * time.Second
 
 // A Store implements store.Shared and store.Timekeeper.
 type Store struct {
 	pool   *pgxpool.Pool
 	format store.Format
-}
-
-// call runs f on a connection. A caller that cancels stops waiting for one, but does not cut f
-// short: that would cost a connection, and any HTTP client could bring it about.
-func (s *Store) call(ctx context.Context, f func(context.Context, *pgxpool.Conn) error) error {
-	deadline, ok := ctx.Deadline()
-	if !ok {
-		deadline = time.Now().Add(callTimeout)
-	}
-	ctx, cancel := context.WithDeadline(ctx, deadline)
-	defer cancel()
-	conn, err := s.pool.Acquire(ctx)
-	if err != nil {
-		if errors.Is(err, context.DeadlineExceeded) {
-			s.pool.Reset()
-		}
-		return fmt.Errorf("PostgreSQL: %w", err)
-	}
-	defer conn.Release()
-	ctx, cancel = context.WithDeadline(context.WithoutCancel(ctx), deadline)
-	defer cancel()
-	if err = f(ctx, conn); err == nil {
-		return nil
-	}
-	if conn.Conn().IsClosed() || code(err) == readOnly {
-		s.pool.Reset() // after a restart or a failover the other connections are no better
-	}
-	if c := code(err); c == dataCorrupted || c == indexCorrupted {
-		return fmt.Errorf("%w: PostgreSQL: %w", store.ErrBroken, err)
-	}
-	return fmt.Errorf("PostgreSQL: %w", err)
-}
-
-// SQLSTATE codes.
-const (
-	readOnly       = "25006"
-	dataCorrupted  = "XX001"
-	indexCorrupted = "XX002"
-)
-
-func code(err error) string {
-	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
-		return e.Code
-	}
-	return ""
-}
-
-// write returns how many rows its last statement touched.
-func (s *Store) write(ctx context.Context, sql string, args ...any) (rows int64, err error) {
-	err = s.call(ctx, func(ctx context.Context, conn *pgxpool.Conn) error {
-		tag, err := conn.Exec(ctx, durably+sql, append([]any{pgx.QueryExecModeSimpleProtocol}, args...)...)
-		rows = tag.RowsAffected()
-		return err
-	})
-	return rows, err
-}
-
-func query[T any](ctx context.Context, s *Store, scan pgx.RowToFunc[T], sql string, args ...any) (values []T, err error) {
-	err = s.call(ctx, func(ctx context.Context, conn *pgxpool.Conn) error {
-		rows, err := conn.Query(ctx, sql, args...)
-		if err == nil {
-			values, err = pgx.CollectRows(rows, scan)
-		}
-		return err
-	})
-	return values, err
 }
 
 // notNull keeps an empty value from being taken for SQL's NULL.
@@ -185,13 +110,16 @@ func (s *Store) Entries(ctx context.Context, start uint64, n int) (entries [][]b
 	}
 	rows, err := query(ctx, s, pgx.RowToStructByPos[row],
 		`SELECT index, record FROM ctstaple_entries WHERE index >= $1 AND index < $2 ORDER BY index`, start, start+uint64(n))
+	if err != nil {
+		return nil, err
+	}
 	for i, r := range rows {
 		if r.Index != start+uint64(i) {
 			break
 		}
 		entries = append(entries, r.Record)
 	}
-	return entries, err
+	return entries, nil
 }
 
 // Get implements store.Store.
@@ -244,9 +172,10 @@ func (s *Store) Lock(ctx context.Context) (unlock func(), err error) {
 		_, _ = conn.Exec(ctx, `ROLLBACK`) // if that fails, Release ends the session, and the lock with it
 		conn.Release()
 	}
+
 	wait := callTimeout
 	if deadline, ok := ctx.Deadline(); ok {
-		wait = time.Until(deadline) * 9 / 10 // the server gives up first, which spares the connection
+		wait = time.Until(deadline) * 9 / 10 // so the server gives up first; a timeout on this side costs the connection
 	}
 	_, err = conn.Exec(ctx, fmt.Sprintf(`BEGIN;
 		SET LOCAL idle_in_transaction_session_timeout = %d;

@@ -74,7 +74,8 @@ func TestServer(t *testing.T) {
 
 	t.Run("wrong password", func(t *testing.T) {
 		_, err := open(t, strings.Replace(cluster.NewDatabase(), cluster.Password, "hunter2", 1))
-		if wantError(t, err, "password authentication failed"); err != nil && strings.Contains(err.Error(), "hunter2") {
+		wantError(t, err, "password authentication failed")
+		if err != nil && strings.Contains(err.Error(), "hunter2") {
 			t.Error(err)
 		}
 	})

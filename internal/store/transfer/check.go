@@ -9,13 +9,13 @@ import (
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
-	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
 const pageSize = 256
 
-func eachPage(ctx context.Context, s store.Store, name string, start, end uint64, visit func(start uint64, records [][]byte) error) error {
+// eachPage passes the entries in [start, end) to visit, a page at a time.
+func (s *side) eachPage(ctx context.Context, start, end uint64, visit func(start uint64, records [][]byte) error) error {
 	for ; start < end; start += pageSize {
 		if err := ctx.Err(); err != nil {
 			return err
@@ -23,9 +23,9 @@ func eachPage(ctx context.Context, s store.Store, name string, start, end uint64
 		n := int(min(pageSize, end-start))
 		records, err := s.Entries(ctx, start, n)
 		if err != nil {
-			return fmt.Errorf("the %s: %w", name, err)
+			return fmt.Errorf("the %s: %w", s.name, err)
 		} else if len(records) < n {
-			return fmt.Errorf("the %s lacks entry %d", name, start+uint64(len(records)))
+			return fmt.Errorf("the %s lacks entry %d", s.name, start+uint64(len(records)))
 		}
 		if err := visit(start, records); err != nil {
 			return err
@@ -44,9 +44,11 @@ func (e *edge) add(leaf []byte) {
 	hash := tlog.RecordHash(leaf)
 	for n := e.size; n&1 == 1; n >>= 1 {
 		last := len(e.roots) - 1
-		hash, e.roots = tlog.NodeHash(e.roots[last], hash), e.roots[:last]
+		hash = tlog.NodeHash(e.roots[last], hash)
+		e.roots = e.roots[:last]
 	}
-	e.size, e.roots = e.size+1, append(e.roots, hash)
+	e.size++
+	e.roots = append(e.roots, hash)
 }
 
 func (e *edge) root() tlog.Hash {
@@ -58,19 +60,20 @@ func (e *edge) root() tlog.Hash {
 }
 
 // checkHistory checks that the destination's entries, followed by the rest of the source's, pass
-// through both stores' heads and through every claim.
-func checkHistory(ctx context.Context, from, to *side, claims []proof.SignedHead) error {
+// through both stores' heads and through every required head.
+func checkHistory(ctx context.Context, from, to *side, required []proof.SignedHead) error {
 	wanted := make(map[uint64][]tlog.Hash)
-	for _, head := range append(claims, from.head, to.head) {
+	for _, head := range append(required, from.head, to.head) {
 		wanted[head.Size] = append(wanted[head.Size], head.ChronRoot)
 	}
+
 	var tree edge
-	walk := func(s *side, name string) error {
-		return eachPage(ctx, s, name, tree.size, s.head.Size, func(_ uint64, records [][]byte) error {
+	walk := func(s *side) error {
+		return s.eachPage(ctx, tree.size, s.head.Size, func(_ uint64, records [][]byte) error {
 			for _, b := range records {
 				record, err := entry.ParseRecord(b)
 				if err != nil {
-					return fmt.Errorf("the %s's entry %d is damaged: %w", name, tree.size, err)
+					return fmt.Errorf("the %s's entry %d is damaged: %w", s.name, tree.size, err)
 				}
 				tree.add(record.Leaf)
 				for _, root := range wanted[tree.size] {
@@ -82,10 +85,10 @@ func checkHistory(ctx context.Context, from, to *side, claims []proof.SignedHead
 			return nil
 		})
 	}
-	if err := walk(to, "destination"); err != nil {
+	if err := walk(to); err != nil {
 		return err
 	}
-	if err := walk(from, "source"); err != nil {
+	if err := walk(from); err != nil {
 		return err
 	}
 	if largest := slices.Max(slices.Collect(maps.Keys(wanted))); largest > tree.size {

@@ -5,10 +5,8 @@ package transfer
 import (
 	"bytes"
 	"context"
-	"encoding/hex"
 	"errors"
 	"fmt"
-	"strings"
 
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/proof"
@@ -35,16 +33,18 @@ type Result struct {
 // A side is a store with the head last read from it or written to it.
 type side struct {
 	store.Store
-	stored []byte
+	name   string // for errors
+	stored []byte // mark, then head
 	mark   string
 	head   proof.SignedHead // zero if there is none
 }
 
 func (j Job) parse(b []byte) (proof.SignedHead, error) {
 	head, err := proof.ParseSignedHead(b)
-	if err == nil {
-		_, err = j.Identity.VerifyHead(head)
+	if err != nil {
+		return head, err
 	}
+	_, err = j.Identity.VerifyHead(head)
 	return head, err
 }
 
@@ -54,9 +54,10 @@ func (j Job) open(ctx context.Context, s store.Store, name string) (*side, error
 		return nil, fmt.Errorf("the %s: %w", name, err)
 	}
 	mark, b := store.SplitMark(stored)
-	opened := &side{Store: s, stored: stored, mark: mark}
+	opened := &side{Store: s, name: name, stored: stored, mark: mark}
 	if len(b) > 0 {
-		if opened.head, err = j.parse(b); err != nil {
+		opened.head, err = j.parse(b)
+		if err != nil {
 			return nil, fmt.Errorf("the %s's head is damaged or another log's: %w", name, err)
 		}
 	}
@@ -67,10 +68,11 @@ func (s *side) write(ctx context.Context, head []byte, start uint64, entries [][
 	err := s.Append(ctx, store.Batch{Previous: s.stored, Head: head, Start: start, Entries: entries})
 	if errors.Is(err, store.ErrConflict) {
 		return errors.New("a log is running on one of the stores; stop it, and try again")
-	} else if err == nil {
-		s.stored = head
+	} else if err != nil {
+		return err
 	}
-	return err
+	s.stored = head
+	return nil
 }
 
 // Move copies the log and marks the source, so that no log runs on it again.
@@ -93,11 +95,12 @@ func (j Job) run(ctx context.Context, move bool) (Result, error) {
 	if err := checkSides(from, to, move); err != nil {
 		return Result{}, err
 	}
-	claims, err := j.claims(ctx)
+
+	required, err := j.requiredHeads(ctx)
 	if err != nil {
 		return Result{}, err
 	}
-	incomplete := checkHistory(ctx, from, to, claims)
+	incomplete := checkHistory(ctx, from, to, required)
 	if incomplete != nil && (move || !errors.Is(incomplete, ErrIncomplete)) {
 		return Result{}, incomplete
 	}
@@ -108,7 +111,8 @@ func (j Job) run(ctx context.Context, move bool) (Result, error) {
 	if err := copyEntries(ctx, from, to); err != nil {
 		return Result{}, err
 	}
-	// The source is closed before the destination opens: at no moment could both sign.
+
+	// Mark the source before the destination loses its mark, so that no log can ever sign on both.
 	if move {
 		if err := from.write(ctx, append([]byte(store.MarkMoved), from.head.Bytes()...), from.head.Size, nil); err != nil {
 			return Result{}, fmt.Errorf("marking the source: %w", err)
@@ -117,7 +121,7 @@ func (j Job) run(ctx context.Context, move bool) (Result, error) {
 	if err := to.write(ctx, from.head.Bytes(), from.head.Size, nil); err != nil {
 		return Result{}, err
 	}
-	return Result{from.head.Size - to.head.Size, from.head.Size}, incomplete
+	return Result{Copied: from.head.Size - to.head.Size, Size: from.head.Size}, incomplete
 }
 
 func checkSides(from, to *side, move bool) error {
@@ -138,8 +142,9 @@ func checkSides(from, to *side, move bool) error {
 	return nil
 }
 
-func (j Job) claims(ctx context.Context) ([]proof.SignedHead, error) {
-	claims := append([]proof.SignedHead{}, j.Signed...)
+// requiredHeads returns j.Signed and the heads that either store has noted.
+func (j Job) requiredHeads(ctx context.Context) ([]proof.SignedHead, error) {
+	required := append([]proof.SignedHead{}, j.Signed...)
 	for _, s := range []store.Store{j.From, j.To} {
 		keys, err := s.Keys(ctx, store.ClaimPrefix)
 		if err != nil {
@@ -150,14 +155,16 @@ func (j Job) claims(ctx context.Context) ([]proof.SignedHead, error) {
 			if err != nil {
 				return nil, err
 			}
-			if head, err := j.parse(b); err == nil {
-				claims = append(claims, head)
-			} else if !errors.Is(err, proof.ErrUnknownLog) {
+			head, err := j.parse(b)
+			if errors.Is(err, proof.ErrUnknownLog) {
+				continue
+			} else if err != nil {
 				return nil, fmt.Errorf("the stored object %s is damaged: %w", key, err)
 			}
+			required = append(required, head)
 		}
 	}
-	return claims, nil
+	return required, nil
 }
 
 // copyObjects copies those that the destination lacks, and checks blobs against their names.
@@ -167,8 +174,9 @@ func copyObjects(ctx context.Context, from, to store.Store) error {
 		return err
 	}
 	for _, key := range keys {
-		if _, err = to.Get(ctx, key); errors.Is(err, store.ErrNotFound) {
-			err = copyObject(ctx, from, to, key)
+		_, err := to.Get(ctx, key)
+		if errors.Is(err, store.ErrNotFound) {
+			err = store.CopyObject(ctx, from, to, key)
 		}
 		if err != nil {
 			return fmt.Errorf("copying %s: %w", key, err)
@@ -177,35 +185,16 @@ func copyObjects(ctx context.Context, from, to store.Store) error {
 	return nil
 }
 
-func copyObject(ctx context.Context, from, to store.Store, key string) error {
-	name, isBlob := strings.CutPrefix(key, "blob/")
-	if !isBlob {
-		value, err := from.Get(ctx, key)
-		if err != nil {
-			return err
-		}
-		return to.Put(ctx, key, value)
-	}
-	digest, err := hex.DecodeString(strings.TrimSuffix(name, "/0"))
-	if first := err == nil && len(digest) == 32; !first {
-		return nil // a later chunk goes with the first, and without one it is litter
-	}
-	r, err := store.OpenBlob(ctx, from, [32]byte(digest))
-	if err != nil {
-		return err
-	}
-	return store.PutBlob(ctx, to, [32]byte(digest), r)
-}
-
-// copyEntries keeps the destination's old head behind a mark. An earlier run may have left
-// entries beyond that head; those that are the same are passed over.
+// copyEntries copies the entries that the destination lacks, and leaves its old head marked as an
+// unfinished copy. An interrupted run may have left entries beyond that head. Those are compared
+// with the source's and not written again.
 func copyEntries(ctx context.Context, from, to *side) error {
 	_, old := store.SplitMark(to.stored)
 	marked := append([]byte(store.MarkCopying), old...)
 	if err := to.write(ctx, marked, to.head.Size, nil); err != nil {
 		return err
 	}
-	return eachPage(ctx, from, "source", to.head.Size, from.head.Size, func(start uint64, records [][]byte) error {
+	return from.eachPage(ctx, to.head.Size, from.head.Size, func(start uint64, records [][]byte) error {
 		present, err := to.Entries(ctx, start, len(records))
 		if err != nil {
 			return err
