@@ -1,4 +1,5 @@
-// Package crlfetch downloads CRLs from URLs that strangers have chosen: within limits, and from public addresses only.
+// Package crlfetch downloads CRLs. Their URLs come from submitted certificates, so anyone may have chosen them. A fetch is
+// therefore limited in time and size, and by default reaches only public addresses, never the log's own network.
 package crlfetch
 
 import (
@@ -60,7 +61,8 @@ func New(cfg Config) *Fetcher {
 func newFetcher(cfg Config, allowed func(netip.AddrPort) bool) *Fetcher {
 	dialer := &net.Dialer{
 		Timeout: stepTimeout,
-		// Control runs after the name is resolved and before each connect, so DNS has no second answer to give.
+		// Control sees the resolved address just before each connect, so a DNS server cannot give a public address for
+		// the check and a private one for the connection.
 		Control: func(_, address string, _ syscall.RawConn) error {
 			if to, err := netip.ParseAddrPort(address); err != nil || !allowed(to) {
 				return ErrPrivate
@@ -174,7 +176,7 @@ func validatorsOf(h http.Header) Validators {
 
 func tooLarge(limit int64) error { return fmt.Errorf("%w: the limit is %d bytes", ErrTooLarge, limit) }
 
-// body fails at the limit, where io.LimitReader would pass for the end of the list.
+// A body fails once it exceeds its limit. io.LimitReader would report a normal end instead, and so cut a CRL short.
 type body struct {
 	io.ReadCloser
 	read, limit int64
@@ -185,7 +187,8 @@ func (b *body) Read(p []byte) (int, error) {
 		return 0, tooLarge(b.limit)
 	}
 	n, err := b.ReadCloser.Read(p)
-	if b.read += int64(n); b.read > b.limit {
+	b.read += int64(n)
+	if b.read > b.limit {
 		return n - int(b.read-b.limit), tooLarge(b.limit)
 	}
 	return n, err

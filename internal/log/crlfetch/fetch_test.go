@@ -141,7 +141,8 @@ func TestConditional(t *testing.T) {
 	for _, by := range []string{"ETag", "Last-Modified"} {
 		var version atomic.Int64
 		url, _ := serve(t, func(w http.ResponseWriter, r *http.Request) {
-			v, modified := strconv.FormatInt(version.Load(), 10), time.Time{}
+			v := strconv.FormatInt(version.Load(), 10)
+			modified := time.Time{}
 			if by == "ETag" {
 				w.Header().Set("ETag", `"`+v+`"`)
 			} else {

@@ -13,12 +13,15 @@ import (
 // slotSize keeps the two slots in different disk blocks.
 const slotSize = 4096
 
-// An Anchor is a file that records the last head; it implements ctlog.Anchor. Heads go to two
-// slots in turn, so a write costs one sync and a torn one leaves the head before.
+// An Anchor is a file that records the last head outside the store, so that a log notices if its
+// store loses entries or is restored from an old backup. It implements ctlog.Anchor.
+//
+// Heads go to two slots in turn, so a write costs one sync, and a torn write leaves the previous
+// head intact.
 type Anchor struct {
 	path     string
 	identity *proof.Log
-	next     int64
+	next     int64 // the slot to write, which is not the one with the latest head
 }
 
 // NewAnchor returns the anchor at path, which need not exist yet.
@@ -34,17 +37,20 @@ func (a *Anchor) Load() (heads []proof.SignedHead, err error) {
 	} else if err != nil {
 		return nil, fmt.Errorf("reading the record of the last head: %w", err)
 	}
+
 	var largest uint64
 	for slot := 0; slot*slotSize+proof.SignedHeadSize <= len(data); slot++ {
 		head, err := proof.ParseSignedHead(data[slot*slotSize:][:proof.SignedHeadSize])
-		if err == nil {
-			_, err = a.identity.VerifyHead(head)
-		}
 		if err != nil {
 			continue
 		}
-		if heads = append(heads, head); head.Size >= largest {
-			largest, a.next = head.Size, int64(1-slot)
+		if _, err := a.identity.VerifyHead(head); err != nil {
+			continue
+		}
+		heads = append(heads, head)
+		if head.Size >= largest {
+			largest = head.Size
+			a.next = int64(1 - slot)
 		}
 	}
 	if len(heads) == 0 {
@@ -62,6 +68,7 @@ func (a *Anchor) Save(head proof.SignedHead) error {
 	} else if err != nil {
 		return err
 	}
+
 	_, err = f.WriteAt(head.Bytes(), a.next*slotSize)
 	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return err

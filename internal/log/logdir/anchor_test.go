@@ -65,8 +65,9 @@ func TestAnchor(t *testing.T) {
 		data []byte
 		want []uint64
 	}{
-		"whole": {data, []uint64{3, 2}}, "torn write": {torn, []uint64{2}},
-		"empty": {}, "another log's": {data: foreign}, "too long": {data: append(slices.Clone(data), 0)},
+		"whole":      {data: data, want: []uint64{3, 2}},
+		"torn write": {data: torn, want: []uint64{2}},
+		"empty":      {}, "another log's": {data: foreign}, "too long": {data: append(slices.Clone(data), 0)},
 	} {
 		if got, err := loadSizes(t, identity, c.data); !slices.Equal(got, c.want) || (err != nil) != (c.want == nil) {
 			t.Errorf("%s: sizes %v, %v; want %v", name, got, err, c.want)

@@ -1,4 +1,5 @@
-// Package logdir is the folder that holds a log's identity, keys and roots.
+// Package logdir creates and reads a log's folder: its public log.json, its two secret keys, the
+// roots that it accepts, and the record of its last head.
 package logdir
 
 import (
@@ -81,18 +82,14 @@ func (d Dir) Init(url string, roots []*x509.Certificate, validFor time.Duration)
 	if err := d.initRoots(roots); err != nil {
 		return nil, err
 	}
-	for _, f := range []struct {
-		path string
-		data []byte
-		perm fs.FileMode
-	}{
-		{d.signingKeyFile(), pem.EncodeToMemory(&pem.Block{Type: signingKeyType, Bytes: keyDER}), 0o600},
-		{d.accumulatorKeyFile(), pem.EncodeToMemory(&pem.Block{Type: accumulatorKeyType, Bytes: secret.Bytes()}), 0o600},
-		{d.LogFile(), append(description, '\n'), 0o644},
-	} {
-		if err := fileio.Create(f.path, f.data, f.perm); err != nil {
-			return nil, err
-		}
+	if err := writeKey(d.signingKeyFile(), signingKeyType, keyDER); err != nil {
+		return nil, err
+	}
+	if err := writeKey(d.accumulatorKeyFile(), accumulatorKeyType, secret.Bytes()); err != nil {
+		return nil, err
+	}
+	if err := fileio.Create(d.LogFile(), append(description, '\n'), 0o644); err != nil {
+		return nil, err
 	}
 	return identity, nil
 }
@@ -136,23 +133,32 @@ func (d Dir) Keys() (keys ctlog.Keys, err error) {
 		return keys, err
 	}
 	parsed, _ := x509.ParsePKCS8PrivateKey(der) // nil on an error
-	if keys.Signing, _ = parsed.(*ecdsa.PrivateKey); keys.Signing == nil {
+	keys.Signing, _ = parsed.(*ecdsa.PrivateKey)
+	if keys.Signing == nil {
 		return keys, fmt.Errorf("%s does not hold an ECDSA key", d.signingKeyFile())
 	}
-	if der, err = readKey(d.accumulatorKeyFile(), accumulatorKeyType); err != nil {
+
+	der, err = readKey(d.accumulatorKeyFile(), accumulatorKeyType)
+	if err != nil {
 		return keys, err
 	}
-	if keys.Accumulator, err = accumulator.ParseSecret(der); err != nil {
+	keys.Accumulator, err = accumulator.ParseSecret(der)
+	if err != nil {
 		return keys, fmt.Errorf("%s: %w", d.accumulatorKeyFile(), err)
 	}
 	return keys, nil
 }
 
+func writeKey(path, blockType string, key []byte) error {
+	return fileio.Create(path, pem.EncodeToMemory(&pem.Block{Type: blockType, Bytes: key}), 0o600)
+}
+
 func readKey(path, blockType string) ([]byte, error) {
 	data, err := fileio.ReadFile(path, 64<<10)
-	if err == nil {
-		data, err = fileio.DecodeText(data)
+	if err != nil {
+		return nil, err
 	}
+	data, err = fileio.DecodeText(data)
 	if err != nil {
 		return nil, err
 	}

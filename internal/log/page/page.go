@@ -43,13 +43,14 @@ type Page struct {
 
 // New returns the page of log.
 func New(log *ctlog.Log, crls CRLs) *Page {
-	return &Page{log, crls, template.Must(template.New("").Funcs(template.FuncMap{
+	funcs := template.FuncMap{
 		"style": func() template.CSS { return template.CSS(style) },
 		"count": count,
 		"stamp": func(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05 UTC") },
 		"day":   func(t time.Time) string { return t.UTC().Format(time.DateOnly) },
 		"age":   func(t time.Time) time.Duration { return max(0, log.Now().Sub(t)).Round(time.Second) },
-	}).Parse(source))}
+	}
+	return &Page{log: log, crls: crls, template: template.Must(template.New("").Funcs(funcs).Parse(source))}
 }
 
 // ContentSecurityPolicy allows the page's own style sheet and search form, and nothing else.
@@ -92,11 +93,14 @@ func (p *Page) Render(ctx context.Context, query url.Values) (html []byte, code 
 	default:
 		v.Overview, err = p.overview(ctx)
 	}
-	if code = refusal.CodeOf(err); code != "" {
+
+	code = refusal.CodeOf(err)
+	if code != "" {
 		v.Problem = err.Error()
 	} else if err != nil {
 		return nil, "", err
 	}
+
 	var b bytes.Buffer
 	err = p.template.Execute(&b, v)
 	return b.Bytes(), code, err
@@ -110,7 +114,7 @@ func (p *Page) overview(ctx context.Context) (*overview, error) {
 	o := &overview{Stats: p.log.Stats(), Signing: p.log.Ready() == nil, LogJSON: string(description)}
 	o.Entries = int(o.Size)
 	o.Chart = newChart(p.log.SizeAt, p.log.Now())
-	o.CRLs, _ = p.crls.Health(ctx) // the rest is worth showing even when the store is away
+	o.CRLs, _ = p.crls.Health(ctx) // left out if the store cannot be reached
 	return o, nil
 }
 

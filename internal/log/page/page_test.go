@@ -32,7 +32,9 @@ func populated(t *testing.T) *logtest.Log {
 	log.Revoke(old)
 	log.Submit(log.Issue("*.example.com"))
 	template := log.Issue().Leaf
-	template.PublicKey, template.RawSubject, template.Subject.CommonName = nil, nil, hostile
+	template.PublicKey = nil
+	template.RawSubject = nil
+	template.Subject.CommonName = hostile
 	log.Submit(log.IssueFrom(template, nil))
 	return log
 }

@@ -23,7 +23,7 @@ type results struct {
 	Name     string
 	Rows     []row
 	Next     string
-	Wildcard string // set if that covers Name and has certificates
+	Wildcard string // the wildcard name that covers Name, if it has certificates
 }
 
 type row struct {
@@ -40,6 +40,7 @@ func (p *Page) search(ctx context.Context, typed string, subdomains bool, after 
 	if err != nil {
 		return nil, refusal.Errorf(refusal.Malformed, "the link to this page is damaged")
 	}
+
 	found, err := p.list(name, subdomains, cursor)
 	if err != nil {
 		return nil, err
@@ -50,10 +51,12 @@ func (p *Page) search(ctx context.Context, typed string, subdomains bool, after 
 		if err != nil {
 			return nil, err
 		}
-		r.Rows = append(r.Rows, row{record, summary})
+		r.Rows = append(r.Rows, row{Record: record, Cert: summary})
 	}
+
 	if wildcard, ok := name.Wildcard(); ok {
-		if found, err = p.list(wildcard, false, nil); len(found.Records) > 0 {
+		found, err = p.list(wildcard, false, nil)
+		if len(found.Records) > 0 {
 			r.Wildcard = wildcard.String()
 		}
 	}
@@ -103,9 +106,11 @@ func (p *Page) history(ctx context.Context, id string) (*history, error) {
 	if err := h.ID.UnmarshalText([]byte(id)); err != nil {
 		return nil, refusal.Errorf(refusal.Malformed, "%v", err)
 	}
-	if h.Status = p.log.Status(h.ID); h.Status == proof.Unknown {
+	h.Status = p.log.Status(h.ID)
+	if h.Status == proof.Unknown {
 		return nil, refusal.Errorf(refusal.NotFound, "the log has no certificate with that ID")
 	}
+
 	for _, index := range p.log.History(h.ID) {
 		e, summary, err := p.entry(ctx, index)
 		if err != nil {
@@ -115,7 +120,8 @@ func (p *Page) history(ctx context.Context, id string) (*history, error) {
 		if err != nil {
 			return nil, err
 		}
-		h.Cert, h.Events = summary, append(h.Events, event{index, e.Time, what})
+		h.Cert = summary
+		h.Events = append(h.Events, event{Index: index, Time: e.Time, What: what})
 	}
 	if h.Status == proof.Current {
 		h.Coverage, _ = p.crls.Coverage(ctx, h.ID) // left out if it cannot be had
@@ -134,6 +140,7 @@ func (p *Page) describe(ctx context.Context, e ctlog.Entry) (string, error) {
 	case e.Event != entry.Revoked:
 		return e.Event.String(), nil
 	}
+
 	blob, err := p.log.Blob(ctx, e.Authority)
 	if err != nil {
 		return "", err
@@ -142,9 +149,12 @@ func (p *Page) describe(ctx context.Context, e ctlog.Entry) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	switch authority, err := entry.ParseAuthority(encoded); {
-	case err != nil:
+	authority, err := entry.ParseAuthority(encoded)
+	if err != nil {
 		return "", fmt.Errorf("entry %d: %w", e.Index, err)
+	}
+
+	switch {
 	case authority.CRL != nil && len(authority.CRL.Issuers) > 1:
 		return "revoked with its issuer, by a CRL", nil
 	case authority.CRL != nil:
