@@ -40,13 +40,14 @@ func New(tb testing.TB, challengeAddr string) *Server {
 	tb.Setenv("PEBBLE_WFE_NONCEREJECT", "0")
 	tb.Setenv("PEBBLE_AUTHZREUSE", "0")
 
-	quiet, store := log.New(io.Discard, "", 0), db.NewMemoryStore()
+	quiet := log.New(io.Discard, "", 0)
+	store := db.NewMemoryStore()
 	authority := ca.New(quiet, store, "", "ecdsa", 0, 1, map[string]ca.Profile{"default": {}})
 	validator := va.New(quiet, port, port, false, resolver(tb), store)
 	front := wfe.New(quiet, store, validator, authority, []string{"pebble.example"}, false, false, 0, 0)
 	server := httptest.NewTLSServer(front.Handler())
 	tb.Cleanup(server.Close)
-	return &Server{server.URL + wfe.DirectoryPath, authority.GetRootCert(0).Cert, server.Certificate(), port}
+	return &Server{Directory: server.URL + wfe.DirectoryPath, Root: authority.GetRootCert(0).Cert, TLSRoot: server.Certificate(), Port: port}
 }
 
 func resolver(tb testing.TB) (addr string) {

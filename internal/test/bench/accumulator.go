@@ -26,7 +26,8 @@ func setOf(n int) *accumulator.Set {
 
 func (b *bench) compareWitness() {
 	const n = 4096
-	set, scalars := setOf(n), make([]big.Int, n)
+	set := setOf(n)
+	scalars := make([]big.Int, n)
 	for i := range scalars {
 		new(fr.Element).MustSetRandom().BigInt(&scalars[i])
 	}
@@ -37,9 +38,11 @@ func (b *bench) compareWitness() {
 }
 
 func (b *bench) compareAbsence() {
-	set, plain := setOf(b.large), make(fr.Vector, b.large)
+	set := setOf(b.large)
+	plain := make(fr.Vector, b.large)
 	plain.MustSetRandom()
-	y, v := *new(fr.Element).MustSetRandom(), fr.One()
+	y := *new(fr.Element).MustSetRandom()
+	v := fr.One()
 	ours := func() { must(set.Absence(accumulator.ElementOf(numberedID(-1)))) }
 	loop := func() {
 		var difference fr.Element

@@ -9,8 +9,13 @@ import (
 // chart draws median proof size against the logarithm of the log's size, as SVG.
 func chart(proofs []proofCost) string {
 	const left, right, top, bottom, step = 70.0, 470.0, 50.0, 300.0, 200
-	smallest, largest, tallest := math.Log(float64(proofs[0].logSize)), math.Log(float64(proofs[len(proofs)-1].logSize)), 0
-	series := []struct{ kind, colour string }{{kindPresence, "#b35900"}, {kindInclusion, "#6f42c1"}, {kindOCSP, "#57606a"}, {kindCurrency, "#0a58ca"}}
+	smallest := math.Log(float64(proofs[0].logSize))
+	largest := math.Log(float64(proofs[len(proofs)-1].logSize))
+	tallest := 0
+	series := []struct{ kind, colour string }{
+		{kind: kindPresence, colour: "#b35900"}, {kind: kindInclusion, colour: "#6f42c1"},
+		{kind: kindOCSP, colour: "#57606a"}, {kind: kindCurrency, colour: "#0a58ca"},
+	}
 	for _, p := range proofs {
 		if p.kind == kindPresence || p.kind == kindOCSP {
 			tallest = max(tallest, (p.bytes/step+1)*step)
@@ -40,7 +45,8 @@ func chart(proofs []proofCost) string {
 			if p.kind != s.kind {
 				continue
 			}
-			last, points = p, points+fmt.Sprintf("%.0f,%.0f ", x(p), y(p.bytes))
+			last = p
+			points += fmt.Sprintf("%.0f,%.0f ", x(p), y(p.bytes))
 			fmt.Fprintf(&b, `<circle cx="%.0f" cy="%.0f" r="3.5" fill="%s"/>`+"\n", x(p), y(p.bytes), s.colour)
 			if s.kind == kindCurrency {
 				text(x(p), bottom+20, "middle", "#57606a", count(p.logSize))

@@ -45,7 +45,8 @@ func (b *bench) grow() {
 	p = b.serve(g.logFolder)
 	defer p.stop()
 	largeStaples, largeSubmissions := b.rates(g)
-	large, medium := " at "+count(b.large), "At "+count(b.medium)+": "
+	large := " at " + count(b.large)
+	medium := "At " + count(b.medium) + ": "
 	b.report.ratio("Submissions"+large, perSecond(largeSubmissions.rate), medium+perSecond(submissions.rate), largeSubmissions.rate/submissions.rate, atLeast(0.7))
 	b.report.ratio("Staples, one a request,"+large, perSecond(largeStaples.rate), medium+perSecond(staples.rate), largeStaples.rate/staples.rate, atLeast(0.7))
 	peak := p.peakMiB()
@@ -73,8 +74,9 @@ func (b *bench) growTo(g *grownLog, size int) {
 			id := must(proof.NewCertID(cert.Leaf, b.issuer.Intermediate))
 			mu.Lock()
 			defer mu.Unlock()
-			if g.ids = append(g.ids, id); i%max(1, size/1000) == 0 {
-				g.samples = append(g.samples, sample{logclient.Cert{Leaf: cert.Leaf, ID: id}, n.Log.History(id)[0]})
+			g.ids = append(g.ids, id)
+			if i%max(1, size/1000) == 0 {
+				g.samples = append(g.samples, sample{Cert: logclient.Cert{Leaf: cert.Leaf, ID: id}, index: n.Log.History(id)[0]})
 			}
 		})
 	}

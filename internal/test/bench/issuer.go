@@ -39,7 +39,8 @@ func (i *issuer) issue() tls.Certificate {
 	t := i.Template(syntheticNames(mrand.New(mrand.NewPCG(i.issued.Add(1), 0)))...)
 	t.Subject.CommonName = t.DNSNames[0]
 	t.BasicConstraintsValid = true
-	t.CRLDistributionPoints, t.IssuingCertificateURL = []string{i.crl.URL + "/1.crl"}, []string{i.crl.URL + "/issuer"}
+	t.CRLDistributionPoints = []string{i.crl.URL + "/1.crl"}
+	t.IssuingCertificateURL = []string{i.crl.URL + "/issuer"}
 	twoSCTs := make([]byte, 242)
 	rand.Read(twoSCTs)
 	t.ExtraExtensions = []pkix.Extension{{Id: asn1.ObjectIdentifier{1, 3, 6, 1, 4, 1, 11129, 2, 4, 2}, Value: must(asn1.Marshal(twoSCTs))}}

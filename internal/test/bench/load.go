@@ -65,18 +65,21 @@ func (b *bench) drive(addr string, clients int, warmUp time.Duration, request fu
 	}
 	start := time.Now().Add(warmUp)
 	end := start.Add(b.window)
-	answers, stopped := make([][]answer, clients), make([]time.Time, clients)
+	answers := make([][]answer, clients)
+	stopped := make([]time.Time, clients)
 	var next atomic.Int64
 	parallel(clients, clients, func(c int) {
 		defer func() { stopped[c] = time.Now() }()
 		check(conns[c].SetDeadline(end.Add(time.Minute)))
 		for r := bufio.NewReader(conns[c]); time.Now().Before(end) && b.ctx.Err() == nil; {
-			sent, message := time.Now(), request(int(next.Add(1))-1)
+			sent := time.Now()
+			message := request(int(next.Add(1)) - 1)
 			if message == nil {
 				return
 			}
 			ok, err := roundTrip(conns[c], r, message)
-			if answers[c] = append(answers[c], answer{time.Now(), time.Since(sent), ok}); err != nil {
+			answers[c] = append(answers[c], answer{at: time.Now(), latency: time.Since(sent), ok: ok})
+			if err != nil {
 				return
 			}
 		}

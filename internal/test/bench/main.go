@@ -89,7 +89,8 @@ func run(ctx context.Context, o options) {
 func (b *bench) goTool(args ...string) {
 	progress(fmt.Sprint("go ", args))
 	cmd := exec.CommandContext(b.ctx, "go", args...)
-	cmd.Env, cmd.Stderr = append(os.Environ(), "GOBIN="+b.dir), os.Stderr
+	cmd.Env = append(os.Environ(), "GOBIN="+b.dir)
+	cmd.Stderr = os.Stderr
 	check(cmd.Run())
 }
 

@@ -33,9 +33,11 @@ func (b *bench) comparePeer() {
 			defer p.stop()
 			return b.drive(addr, clients, warmUp, requests)
 		}
-		f, addr := b.newLog(), freeAddr()
+		f := b.newLog()
+		addr := freeAddr()
 		us, them := measure(b.serve(f), f.addr), measure(b.serveTesseract(addr, metricsSink.URL), addr)
-		ours, theirs = append(ours, us), append(theirs, them)
+		ours = append(ours, us)
+		theirs = append(theirs, them)
 		b.report.peer = append(b.report.peer, []string{count(clients), us.String(), them.String()})
 	}
 	byRate := func(a, b load) int { return cmp.Compare(a.rate, b.rate) }

@@ -52,8 +52,10 @@ func (b *bench) start(addr string, env []string, program string, args ...string)
 	output := must(os.CreateTemp(b.dir, program+"-output"))
 	defer output.Close()
 	p := &process{cmd: exec.CommandContext(b.ctx, filepath.Join(b.dir, program), args...), exited: make(chan struct{})}
-	p.cmd.Env, p.cmd.Stderr = append(os.Environ(), env...), output
-	p.cmd.Cancel, p.cmd.WaitDelay = func() error { return p.cmd.Process.Signal(syscall.SIGTERM) }, 30*time.Second
+	p.cmd.Env = append(os.Environ(), env...)
+	p.cmd.Stderr = output
+	p.cmd.Cancel = func() error { return p.cmd.Process.Signal(syscall.SIGTERM) }
+	p.cmd.WaitDelay = 30 * time.Second
 	began := time.Now()
 	check(p.cmd.Start())
 	go func() {

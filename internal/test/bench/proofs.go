@@ -39,17 +39,21 @@ type proofCost struct {
 type prover func(i int) (bytes int, verify func())
 
 func (b *bench) cost(kind string, logSize, samples int, prove prover) {
-	sizes, verifiers := make([]int, samples), make([]func(), samples)
+	sizes := make([]int, samples)
+	verifiers := make([]func(), samples)
 	for i := range samples {
 		sizes[i], verifiers[i] = prove(i)
 	}
 	times := timeEach(15, cycle(samples, func(i int) { prove(i) }), cycle(samples, func(i int) { verifiers[i]() }))
-	b.report.proofs = append(b.report.proofs, proofCost{kind, logSize, quantile(sizes, 0.5), quantile(sizes, 1), times[0], times[1]})
+	b.report.proofs = append(b.report.proofs, proofCost{
+		kind: kind, logSize: logSize, bytes: quantile(sizes, 0.5), most: quantile(sizes, 1), make: times[0], checked: times[1],
+	})
 }
 
 // measureProofs leaves out the head and its signature, which all but OCSP need alike.
 func (b *bench) measureProofs(g *grownLog, log *ctlog.Log, size int) {
-	head, n := must(g.identity.VerifyHead(must(log.Head()))), len(g.samples)
+	head := must(g.identity.VerifyHead(must(log.Head())))
+	n := len(g.samples)
 	prove := func(i int) ctlog.Proofs {
 		_, proofs, err := log.Prove([]proof.CertID{g.samples[i].ID})
 		check(err)
@@ -97,10 +101,12 @@ func (b *bench) measureProofs(g *grownLog, log *ctlog.Log, size int) {
 	b.cost(kindOCSP, size, 64, func(i int) (int, func()) {
 		const sctFields = 1 + 32 + 8 + 2
 		message := (&entry.Leaf{Cert: entry.Cert{DER: g.samples[i].Leaf.Raw}}).Bytes()
-		first, second := must(signed.SignCT(logKey, message)), must(signed.SignCT(logKey, message))
+		first := must(signed.SignCT(logKey, message))
+		second := must(signed.SignCT(logKey, message))
 		bytes, verify := b.ocsp(g.samples[i].Leaf)
 		return bytes + 2*sctFields + len(first) + len(second), func() {
-			if verify(); !signed.VerifyCT(&logKey.PublicKey, message, first) || !signed.VerifyCT(&logKey.PublicKey, message, second) {
+			verify()
+			if !signed.VerifyCT(&logKey.PublicKey, message, first) || !signed.VerifyCT(&logKey.PublicKey, message, second) {
 				panic("bad SCT")
 			}
 		}

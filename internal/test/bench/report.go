@@ -23,11 +23,11 @@ type target struct {
 }
 
 func atMost(limit float64) target {
-	return target{fmt.Sprintf("≤ %g×", limit), func(r float64) bool { return r <= limit }}
+	return target{text: fmt.Sprintf("≤ %g×", limit), met: func(r float64) bool { return r <= limit }}
 }
 
 func atLeast(limit float64) target {
-	return target{fmt.Sprintf("≥ %g×", limit), func(r float64) bool { return r >= limit }}
+	return target{text: fmt.Sprintf("≥ %g×", limit), met: func(r float64) bool { return r >= limit }}
 }
 
 func verdict(met bool) string {
@@ -106,7 +106,8 @@ func (r *report) proofTable() (head []string, rows [][]string) {
 		}
 		i := slices.IndexFunc(rows, func(row []string) bool { return row[0] == p.kind })
 		if i < 0 {
-			i, rows = len(rows), append(rows, []string{p.kind})
+			i = len(rows)
+			rows = append(rows, []string{p.kind})
 		}
 		bytes := count(p.bytes) + " B"
 		if p.most != p.bytes {

@@ -13,7 +13,8 @@ func timeEach(turns int, fs ...func()) []time.Duration {
 	samples := make([][]time.Duration, len(fs))
 	for range turns {
 		for i, f := range fs {
-			start, calls := time.Now(), 0
+			start := time.Now()
+			calls := 0
 			for batch := 1; time.Since(start) < turn; batch += batch/4 + 1 {
 				for range batch {
 					f()

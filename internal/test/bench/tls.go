@@ -26,7 +26,8 @@ import (
 // compareTLS measures the stapler and the verifier with staples from a running log.
 func (b *bench) compareTLS(log *proof.Log) {
 	progress("handshakes")
-	logs, cert := []*proof.Log{log}, b.issuer.issue()
+	logs := []*proof.Log{log}
+	cert := b.issuer.issue()
 	get := func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &cert, nil }
 	plainClient := &tls.Config{RootCAs: b.issuer.Pool(), ServerName: cert.Leaf.DNSNames[len(cert.Leaf.DNSNames)-1], MinVersion: tls.VersionTLS13}
 	plain := newEndpoint(get, plainClient)
@@ -61,10 +62,12 @@ func (b *bench) compareTLS(log *proof.Log) {
 }
 
 func (b *bench) compareVerifier(log *proof.Log, sent [][]byte, verified chain.Chain) {
-	cfg, chains := verifier.Config{Logs: []*proof.Log{log}}, [][]*x509.Certificate{verified}
+	cfg := verifier.Config{Logs: []*proof.Log{log}}
+	chains := [][]*x509.Certificate{verified}
 	warm := must(verifier.New(cfg))
 	seen := func() { check(warm.VerifyPeerCertificate(sent, chains)) }
-	key, digest := testca.NewKey(), sha256.Sum256(nil)
+	key := testca.NewKey()
+	digest := sha256.Sum256(nil)
 	signature := must(ecdsa.SignASN1(rand.Reader, key, digest[:]))
 	b.report.times("Verify a staple seen before", "One P-256 verification",
 		timeEach(25, seen, func() { ecdsa.VerifyASN1(&key.PublicKey, digest[:], signature) }), atMost(0.05))
@@ -87,7 +90,8 @@ func paperVerifier(log *proof.Log, carrier []byte, verified chain.Chain) func() 
 	must(key.SetBytes(log.AccumulatorKey()))
 	must(a.SetBytes(new(parse()).Head.Accumulator[:]))
 	return func() {
-		staple, id := parse(), must(proof.NewCertID(verified[0], verified[1]))
+		staple := parse()
+		id := must(proof.NewCertID(verified[0], verified[1]))
 		head := must(log.VerifyHead(staple.Head))
 		check(head.CheckFresh(time.Now(), 0, proof.ClockTolerance))
 		must(head.VerifyPresence(verified[0], id, staple.Presence))
@@ -117,7 +121,7 @@ func newEndpoint(get func(*tls.ClientHelloInfo) (*tls.Certificate, error), clien
 			conn.Close()
 		}
 	}()
-	return endpoint{l, client}
+	return endpoint{Listener: l, client: client}
 }
 
 type countingConn struct {

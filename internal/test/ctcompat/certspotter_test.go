@@ -39,7 +39,9 @@ func TestCertspotterReportsAWatchedName(t *testing.T) {
 	h.unfold(t, func() {})
 	h.log.Admit(h.ca.Issue("www.watched.test"), h.ca.Issue("pre.watched.test", crltest.IsPrecert))
 
-	dir, id, encode := t.TempDir(), h.log.Identity.ID(), base64.StdEncoding.EncodeToString
+	dir := t.TempDir()
+	id := h.log.Identity.ID()
+	encode := base64.StdEncoding.EncodeToString
 	logs := fmt.Sprintf(`{"operators": [{"name": "test", "logs": [{"log_id": %q, "key": %q, "url": %q, "mmd": 86400}]}]}`,
 		encode(id[:]), encode(h.key()), h.log.Identity.URL()+"/")
 	check(t, os.WriteFile(filepath.Join(dir, "logs.json"), []byte(logs), 0o600))
@@ -51,7 +53,8 @@ func TestCertspotterReportsAWatchedName(t *testing.T) {
 	}))
 	t.Cleanup(proxy.Close)
 	cmd := exec.Command(certspotter, "-logs", "logs.json", "-watchlist", "watchlist", "-state_dir", "state", "-stdout")
-	cmd.Dir, cmd.Env = dir, []string{"HOME=" + dir, "HTTP_PROXY=" + proxy.URL, "HTTPS_PROXY=" + proxy.URL}
+	cmd.Dir = dir
+	cmd.Env = []string{"HOME=" + dir, "HTTP_PROXY=" + proxy.URL, "HTTPS_PROXY=" + proxy.URL}
 	output := start(t, cmd)
 
 	// It records a head as verified once the entries it has read hash to that head's root.

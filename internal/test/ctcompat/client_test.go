@@ -54,7 +54,8 @@ func parsedChain(c *crltest.Cert) []*ctx509.Certificate {
 
 func TestReadingAHistoryWithRevocations(t *testing.T) {
 	h := newHistory(t)
-	c, ctx := h.client(), t.Context()
+	c := h.client()
+	ctx := t.Context()
 	heads := []*ct.SignedTreeHead{crltest.Must(c.GetSTH(ctx))}
 	if !bytes.Equal(heads[0].SHA256RootHash[:], rfc6962.DefaultHasher.EmptyRoot()) {
 		t.Errorf("the empty tree's root is %x", heads[0].SHA256RootHash)
@@ -109,7 +110,8 @@ func promised(sct *ct.SignedCertificateTimestamp, leaf *ct.MerkleTreeLeaf) [32]b
 
 func TestAddChain(t *testing.T) {
 	h := newHistory(t)
-	c, cert := h.client(), h.ca.Issue("a.test")
+	c := h.client()
+	cert := h.ca.Issue("a.test")
 	sct := crltest.Must(c.AddChain(t.Context(), asn1Chain(cert)))
 	checkIncluded(t, c, crltest.Must(c.GetSTH(t.Context())), promised(sct, crltest.Must(ct.MerkleTreeLeafFromChain(parsedChain(cert), ct.X509LogEntryType, sct.Timestamp))))
 	if again := crltest.Must(c.AddChain(t.Context(), asn1Chain(cert)[:2])); again.Timestamp != sct.Timestamp || !bytes.Equal(again.Extensions, sct.Extensions) {
@@ -127,7 +129,9 @@ func (h *history) clientAt(other *history) *client.LogClient {
 
 func TestBadRequestsAreClientErrors(t *testing.T) {
 	h := newHistory(t)
-	c, ctx, revoked := h.client(), t.Context(), h.ca.Issue("a.test")
+	c := h.client()
+	ctx := t.Context()
+	revoked := h.ca.Issue("a.test")
 	h.log.Revoke(revoked, proof.Withdrawn)
 	for name, err := range map[string]error{
 		"revoked":          errorOf(c.AddChain(ctx, asn1Chain(revoked))),
@@ -149,7 +153,8 @@ func errorOf[T any](_ T, err error) error { return err }
 
 func TestEmbeddedSCT(t *testing.T) {
 	h := newHistory(t)
-	c, precert := h.client(), h.ca.Issue("a.test", crltest.IsPrecert)
+	c := h.client()
+	precert := h.ca.Issue("a.test", crltest.IsPrecert)
 	sct := crltest.Must(c.AddPreChain(t.Context(), asn1Chain(precert)))
 	list := crltest.Must(cttls.Marshal(ctx509.SignedCertificateTimestampList{SCTList: []ctx509.SerializedSCT{{Val: crltest.Must(cttls.Marshal(*sct))}}}))
 	final := h.ca.Issue("a.test", crltest.KeyOf(precert), func(c *x509.Certificate, _ *crypto.Signer) {
@@ -197,13 +202,14 @@ func (k checkpointKey) Verify(text, signature []byte) bool {
 	var origin, root string
 	rest, err := cttls.Unmarshal(signature, &body)
 	_, unread := fmt.Sscanf(string(text), "%s\n%d\n%s\n", &origin, &head.TreeSize, &root)
-	head.Timestamp, head.TreeHeadSignature = body.Timestamp, ct.DigitallySigned(body.Signature)
+	head.Timestamp = body.Timestamp
+	head.TreeHeadSignature = ct.DigitallySigned(body.Signature)
 	return len(rest) == 0 && errors.Join(err, unread, head.SHA256RootHash.FromBase64String(root)) == nil && k.client.VerifySTHSignature(head) == nil
 }
 
 func TestCheckpoint(t *testing.T) {
 	h := newHistory(t)
-	key := checkpointKey{strings.TrimPrefix(h.log.Identity.URL(), "http://"), sha256.Sum256(h.key()), h.client()}
+	key := checkpointKey{origin: strings.TrimPrefix(h.log.Identity.URL(), "http://"), logID: sha256.Sum256(h.key()), client: h.client()}
 	verify := func() {
 		resp, err := http.Get(h.log.Identity.URL() + "/checkpoint")
 		check(t, err)

@@ -44,7 +44,10 @@ func (h *history) unfold(t *testing.T, step func()) {
 			func() { h.log.Revoke(byKey, proof.KeyCompromise) },
 			func() { crltest.Must(h.log.Push(h.ca.CRL(byCRL))) },
 			func() { h.log.Revoke(h.ca.Issue("unseen.test", options...), proof.Withdrawn) },
-			func() { h.Advance(2 * time.Minute); check(t, h.log.Node().Log.Tick(t.Context())) },
+			func() {
+				h.Advance(2 * time.Minute)
+				check(t, h.log.Node().Log.Tick(t.Context()))
+			},
 		} {
 			write()
 			step()

@@ -120,12 +120,12 @@ func (w *workshop) serveSite(name string, s *stapler.Stapler) string {
 
 func TestOpenSSLRevocationShutsTheSiteOut(t *testing.T) {
 	w := newWorkshop(t)
-	w.issue("doomed")
+	w.issue("listed")
 	w.issue("sound")
 	logs := []*proof.Log{w.serveLog("log", "--crl-interval 200ms --crl-allow-private --require-crl")}
 	s := crltest.Must(stapler.New(stapler.Config{Logs: logs, Logger: slog.New(slog.DiscardHandler)}))
 	t.Cleanup(func() { s.Close() })
-	doomed, sound := w.serveSite("doomed", s), w.serveSite("sound", s)
+	revoked, sound := w.serveSite("listed", s), w.serveSite("sound", s)
 
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(crltest.Must(os.ReadFile(w.path("ca.pem"))))
@@ -139,15 +139,15 @@ func TestOpenSSLRevocationShutsTheSiteOut(t *testing.T) {
 		}
 		return resp.Body.Close()
 	}
-	tlstest.Eventually(t, "both sites are accepted", func() bool { return visit(doomed) == nil && visit(sound) == nil })
-	w.run(0, w.ctstaple, "status --log log/log.json doomed.pem", "covered (the log's word, not proved)", "/ca.crl, checked")
+	tlstest.Eventually(t, "both sites are accepted", func() bool { return visit(revoked) == nil && visit(sound) == nil })
+	w.run(0, w.ctstaple, "status --log log/log.json listed.pem", "covered (the log's word, not proved)", "/ca.crl, checked")
 
-	w.publish("doomed")
+	w.publish("listed")
 	tlstest.Eventually(t, "only the revoked site is refused", func() bool {
-		err := visit(doomed)
+		err := visit(revoked)
 		return (errors.Is(err, verifier.ErrNoStaple) || errors.Is(err, verifier.ErrTooOld)) && visit(sound) == nil
 	})
-	w.run(1, w.ctstaple, "status --log log/log.json doomed.pem", "is revoked")
+	w.run(1, w.ctstaple, "status --log log/log.json listed.pem", "is revoked")
 }
 
 func TestCommandsPushACRLAndFollowAPeer(t *testing.T) {

@@ -18,7 +18,8 @@ const year = 365 * 24 * time.Hour
 func TestClockSteps(t *testing.T) {
 	for step, why := range map[time.Duration]string{-time.Hour: "before the last head", time.Hour: "jumped", year: "jumped"} {
 		t.Run(step.String(), func(t *testing.T) {
-			s, c := newSite(t), new(clock)
+			s := newSite(t)
+			c := new(clock)
 			st := s.openStore(vfs.NewMem())
 			r := s.mustOpen(ctlog.Config{Store: st, Clock: ctlog.Clock{Now: c.now}})
 			s.write()
@@ -26,7 +27,8 @@ func TestClockSteps(t *testing.T) {
 			c.set(step)
 			// Not "expired", which a stapler would take as final.
 			wantError(t, s.submit(t.Context(), s.issue()), "cannot answer at the moment")
-			if wantError(t, r.Ready(), why); get(r, "/readyz").Code != http.StatusServiceUnavailable {
+			wantError(t, r.Ready(), why)
+			if get(r, "/readyz").Code != http.StatusServiceUnavailable {
 				t.Error("the log calls itself ready")
 			}
 			s.audit() // the last head is still served, and nothing has expired
@@ -41,7 +43,8 @@ func TestClockSteps(t *testing.T) {
 }
 
 func TestSmallStepBackKeepsHeadsInOrder(t *testing.T) {
-	s, c := newSite(t), new(clock)
+	s := newSite(t)
+	c := new(clock)
 	st := s.openStore(vfs.NewMem())
 	r := s.mustOpen(ctlog.Config{Store: st, Clock: ctlog.Clock{Now: c.now}})
 	s.write()
@@ -61,7 +64,8 @@ type timed struct{ shared }
 func (timed) Time(context.Context) (time.Time, error) { return time.Now(), nil }
 
 func TestStartWithWrongClock(t *testing.T) {
-	s, c := newSite(t), new(clock)
+	s := newSite(t)
+	c := new(clock)
 	st := s.openStore(vfs.NewMem())
 	r := s.mustOpen(ctlog.Config{Store: st})
 	s.write()

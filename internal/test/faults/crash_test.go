@@ -24,7 +24,8 @@ func TestKills(t *testing.T) {
 	if testenv.Full() {
 		kills = 100
 	}
-	s, random := newSite(t), rand.New(rand.NewPCG(1, 2))
+	s := newSite(t)
+	random := rand.New(rand.NewPCG(1, 2))
 	stop := s.load()
 	for i := range kills {
 		if i%4 == 0 { // and more, while it creates or recovers its store
@@ -112,10 +113,12 @@ func TestSystemdUnitStartsALog(t *testing.T) {
 	unit, err := os.ReadFile("../../../examples/systemd/ctstaple-log.service")
 	check(t, err)
 	_, flags, found := strings.Cut(string(unit), "\nExecStart=/usr/local/bin/ctstaple log serve ")
-	if flags, _, _ = strings.Cut(flags, "\n"); !found {
+	flags, _, _ = strings.Cut(flags, "\n")
+	if !found {
 		t.Fatal("the unit runs no log")
 	}
-	s, apart := newSite(t), t.TempDir()
+	s := newSite(t)
+	apart := t.TempDir()
 	flags = strings.NewReplacer("/var/lib/ctstaple-head", apart, "/var/lib/ctstaple", string(s.dir), ":8080", ":0").Replace(flags)
 	p := s.start(strings.Fields(flags)...)
 	s.write()

@@ -51,11 +51,13 @@ func (s *site) open(cfg ctlog.Config) (*replica, error) {
 	check(s.t, err)
 	cfg.Keys, err = s.dir.Keys()
 	check(s.t, err)
-	cfg.Identity, cfg.Logger = s.identity, slog.New(slog.NewTextHandler(r.logs, nil))
+	cfg.Identity = s.identity
+	cfg.Logger = slog.New(slog.NewTextHandler(r.logs, nil))
 	if cfg.Anchor == nil {
 		cfg.Anchor = new(anchor)
 	}
-	if r.Log, err = ctlog.Open(s.t.Context(), cfg); err != nil {
+	r.Log, err = ctlog.Open(s.t.Context(), cfg)
+	if err != nil {
 		return nil, err
 	}
 	api := server.Config{Log: r.Log, Roots: func() *chain.Roots { return roots }, Logger: cfg.Logger, Metrics: prometheus.NewRegistry()}
@@ -64,7 +66,10 @@ func (s *site) open(cfg ctlog.Config) (*replica, error) {
 		r.Log.Close()
 		return nil, err
 	}
-	r.Close = sync.OnceFunc(func() { api.CRLs.Close(); r.Log.Close() })
+	r.Close = sync.OnceFunc(func() {
+		api.CRLs.Close()
+		r.Log.Close()
+	})
 	s.t.Cleanup(r.Close)
 	r.Handler = server.New(api)
 	s.route(r)
@@ -93,7 +98,8 @@ func (s *site) verifyStore(st store.Store, heads ...proof.SignedHead) error {
 // wantHalted checks that r says why, signs nothing, and tells whoever watches it.
 func (s *site) wantHalted(r *replica, why string) {
 	s.t.Helper()
-	if wantError(s.t, r.Ready(), why); !errors.Is(r.Ready(), ctlog.ErrHalted) || !strings.Contains(r.logs.String(), why) {
+	wantError(s.t, r.Ready(), why)
+	if !errors.Is(r.Ready(), ctlog.ErrHalted) || !strings.Contains(r.logs.String(), why) {
 		s.t.Fatalf("Ready = %v; the logs:\n%s", r.Ready(), r.logs)
 	}
 	if _, err := r.Submit(s.t.Context(), s.issue().chain); err == nil {
@@ -111,7 +117,7 @@ func (s *site) wantHalted(r *replica, why string) {
 
 // An anchor is the record of the last head, in memory.
 type anchor struct {
-	mu     sync.Mutex
+	mu     sync.Mutex // guards heads
 	heads  []proof.SignedHead
 	around around
 }
@@ -131,7 +137,7 @@ func (a *anchor) Save(head proof.SignedHead) error {
 	})
 }
 
-// An around runs a storage operation, or does not, and says how it went.
+// An around wraps each storage operation. It may skip run or replace its result, to inject a fault.
 type around func(op string, run func() error) error
 
 func (a around) call(op string, run func() error) error {

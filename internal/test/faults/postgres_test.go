@@ -25,7 +25,8 @@ import (
 const (
 	resumeWithin = 10 * time.Second
 
-	// fresh is more writes than the load can have had under way when a fault struck.
+	// fresh is a number of writes that shows that writing has resumed: it is more than the load can
+	// have had under way when the fault struck.
 	fresh = 9
 )
 
@@ -55,7 +56,8 @@ func (s *site) settle(cluster *pgtest.Cluster, url string, replicas ...*process)
 		eventually(s.t, "a replica to be ready", resumeWithin, p.ready)
 		s.route(p)
 		s.write()
-		if all = append(all, p); strings.Contains(p.logs.String(), cluster.Password) {
+		all = append(all, p)
+		if strings.Contains(p.logs.String(), cluster.Password) {
 			s.t.Error("the password is in the logs")
 		}
 	}
@@ -181,7 +183,8 @@ func newLink(t *testing.T, target string) *link {
 	check(t, err)
 	l := &link{addr: listener.Addr().String()}
 	var wg sync.WaitGroup
-	t.Cleanup(func() { listener.Close(); wg.Wait() })
+	t.Cleanup(wg.Wait)
+	t.Cleanup(func() { listener.Close() })
 	wg.Go(func() {
 		for {
 			near, err := listener.Accept()
@@ -195,7 +198,7 @@ func newLink(t *testing.T, target string) *link {
 			}
 			defer far.Close()
 			for from, to := range map[net.Conn]net.Conn{near: far, far: near} {
-				w := linkWriter{to, l, l.epoch.Load()}
+				w := linkWriter{Writer: to, link: l, epoch: l.epoch.Load()}
 				wg.Go(func() { _, _ = io.Copy(w, from) })
 			}
 		}
@@ -204,7 +207,8 @@ func newLink(t *testing.T, target string) *link {
 }
 
 func cutOff(s *site, cluster *pgtest.Cluster, url string) {
-	t, link := s.t, newLink(s.t, cluster.Addr)
+	t := s.t
+	link := newLink(s.t, cluster.Addr)
 	connected, isolated := s.startReplica(url), s.startReplica(strings.Replace(url, cluster.Addr, link.addr, 1))
 	stop := s.load()
 	s.awaitWrites(30, time.Minute)

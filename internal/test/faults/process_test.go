@@ -36,14 +36,16 @@ func (s *site) spawn(args ...string) *process {
 	check(s.t, err)
 	p := &process{site: s, exited: make(chan struct{})}
 	p.cmd = exec.Command(self, append([]string{"log", "serve", "--json", "--dir", string(s.dir), "--listen", "127.0.0.1:0"}, args...)...)
-	p.cmd.Env, p.cmd.Stderr = append(os.Environ(), asCommand+"=1"), &p.logs
+	p.cmd.Env = append(os.Environ(), asCommand+"=1")
+	p.cmd.Stderr = &p.logs
 	check(s.t, p.cmd.Start())
 	go func() {
 		defer close(p.exited)
 		_ = p.cmd.Wait() // ProcessState has the result
 	}()
 	s.t.Cleanup(func() {
-		if p.kill(); s.t.Failed() {
+		p.kill()
+		if s.t.Failed() {
 			s.t.Logf("process %d:\n%s", p.cmd.Process.Pid, &p.logs)
 		}
 	})
@@ -109,7 +111,8 @@ func (p *process) kill() {
 func (p *process) stop() {
 	p.site.t.Helper()
 	p.signal(syscall.SIGTERM)
-	if <-p.exited; !p.cmd.ProcessState.Success() {
+	<-p.exited
+	if !p.cmd.ProcessState.Success() {
 		p.site.t.Fatalf("the log stopped with %v", p.cmd.ProcessState)
 	}
 }
@@ -138,7 +141,10 @@ func (s *site) load() (stop func()) {
 			}
 		})
 	}
-	stop = func() { cancel(); wg.Wait() }
+	stop = func() {
+		cancel()
+		wg.Wait()
+	}
 	s.t.Cleanup(stop)
 	return stop
 }

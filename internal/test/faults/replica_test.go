@@ -56,7 +56,8 @@ func TestStaleReadHaltsNothing(t *testing.T) {
 
 // As when a database fails over to a standby that was behind.
 func TestStoreGoesBackUnderRunningReplicas(t *testing.T) {
-	s, disk := newSite(t), vfs.NewCrashableMem()
+	s := newSite(t)
+	disk := vfs.NewCrashableMem()
 	st := newProxy(s.openStore(disk), nil)
 	r := s.mustOpen(ctlog.Config{Store: shared{st}})
 	s.write()
@@ -90,7 +91,8 @@ func TestRacingReplicasMakeOneHistory(t *testing.T) {
 func TestReplaysStayOutOfTheSequencer(t *testing.T) {
 	s := newSite(t)
 	var hang atomic.Bool
-	hung, release := make(chan struct{}), make(chan struct{})
+	hung := make(chan struct{})
+	release := make(chan struct{})
 	r := s.mustOpen(ctlog.Config{Store: newProxy(s.openStore(vfs.NewMem()), func(op string, run func() error) error {
 		if op == "Append" && hang.CompareAndSwap(true, false) {
 			close(hung)

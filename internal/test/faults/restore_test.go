@@ -98,7 +98,8 @@ func TestClientStopsARestoredLog(t *testing.T) {
 	p := s.start()
 	_, err := s.client.Head(t.Context())
 	wantError(t, err, "3 entries, not 6")
-	if wantError(t, s.submit(t.Context(), s.issue()), "stopped signing"); p.ready() {
+	wantError(t, s.submit(t.Context(), s.issue()), "stopped signing")
+	if p.ready() {
 		t.Error("the log calls itself ready")
 	}
 	p.stop()
@@ -149,7 +150,8 @@ func TestRecoverRefusesAFork(t *testing.T) {
 }
 
 func TestMoveCutShortAtEachOperation(t *testing.T) {
-	s, disk := newSite(t), vfs.NewCrashableMem()
+	s := newSite(t)
+	disk := vfs.NewCrashableMem()
 	r := s.mustOpen(ctlog.Config{Store: s.openStore(disk)})
 	s.write()
 	r.Close()
@@ -164,13 +166,15 @@ func TestMoveCutShortAtEachOperation(t *testing.T) {
 		left := n
 		fault := func(_ string, run func() error) error {
 			err := run()
-			if left--; left == 0 {
+			left--
+			if left == 0 {
 				return errors.New("injected")
 			}
 			return err
 		}
 		_, err := transfer.Job{Identity: s.identity, From: newProxy(from, fault), To: newProxy(to, fault)}.Move(t.Context())
-		if fired = left <= 0; fired != (err != nil) || isLog(from) && isLog(to) {
+		fired = left <= 0
+		if fired != (err != nil) || isLog(from) && isLog(to) {
 			t.Fatalf("operation %d: the error is %v, and a log would run on both stores: %t", n, err, isLog(from) && isLog(to))
 		}
 		_, err = transfer.Job{Identity: s.identity, From: from, To: to}.Move(t.Context())

@@ -32,7 +32,9 @@ func TestRetireALog(t *testing.T) {
 	}})
 	next := logtest.New(t, logtest.Config{Sibling: old})
 	cert := old.Issue("www.example.com")
-	onlyOld, both, onlyNew := []*proof.Log{old.Identity()}, []*proof.Log{old.Identity(), next.Identity()}, []*proof.Log{next.Identity()}
+	onlyOld := []*proof.Log{old.Identity()}
+	both := []*proof.Log{old.Identity(), next.Identity()}
+	onlyNew := []*proof.Log{next.Identity()}
 
 	server := func(logs []*proof.Log) *stapler.Stapler {
 		s, err := stapler.New(stapler.Config{Logs: logs, Now: old.Now, Logger: slog.New(slog.DiscardHandler)})

@@ -72,7 +72,7 @@ type site struct {
 	backends atomic.Pointer[[]http.Handler] // which take requests in turn
 	turn     atomic.Uint64
 
-	mu       sync.Mutex
+	mu       sync.Mutex // guards promises
 	promises map[proof.CertID]promise
 }
 
@@ -125,7 +125,11 @@ func (s *site) issueFrom(template *x509.Certificate, key crypto.Signer) cert {
 	if err != nil {
 		panic(err)
 	}
-	return cert{logclient.Cert{Leaf: issued.Leaf, ID: id}, chain.Chain{issued.Leaf, s.ca.Intermediate, s.ca.Root}, issued.PrivateKey.(crypto.Signer)}
+	return cert{
+		Cert:  logclient.Cert{Leaf: issued.Leaf, ID: id},
+		chain: chain.Chain{issued.Leaf, s.ca.Intermediate, s.ca.Root},
+		key:   issued.PrivateKey.(crypto.Signer),
+	}
 }
 
 func (s *site) note(c cert, change func(*promise)) {
@@ -146,7 +150,10 @@ func (s *site) promised() int {
 func (s *site) submit(ctx context.Context, c cert) error {
 	receipt, err := s.client.Submit(ctx, c.chain)
 	if err == nil {
-		s.note(c, func(p *promise) { p.status, p.index = proof.Current, receipt.Index })
+		s.note(c, func(p *promise) {
+			p.status = proof.Current
+			p.index = receipt.Index
+		})
 	}
 	return err
 }
@@ -159,7 +166,11 @@ func (s *site) revoke(ctx context.Context, c cert, reason proof.Reason) error {
 	s.note(c, func(p *promise) { p.inDoubt = true })
 	proofs, err := s.client.Revoke(ctx, c.chain, request)
 	if err == nil {
-		s.note(c, func(p *promise) { p.status, p.index, p.inDoubt = proof.Revoked, proofs.Index, false })
+		s.note(c, func(p *promise) {
+			p.status = proof.Revoked
+			p.index = proofs.Index
+			p.inDoubt = false
+		})
 	}
 	return err
 }

@@ -33,7 +33,8 @@ import (
 
 // everyKindOfWrite takes a log through each event and a restart. A step may fail once.
 func everyKindOfWrite(s *site, cfg ctlog.Config) {
-	t, ctx := s.t, s.t.Context()
+	t := s.t
+	ctx := t.Context()
 	step := func(f func() error) {
 		t.Helper()
 		if err := f(); err != nil {
@@ -46,12 +47,17 @@ func everyKindOfWrite(s *site, cfg ctlog.Config) {
 	var c clock
 	var r *replica
 	cfg.Clock.Now = c.now
-	open := func() (err error) { r, err = s.open(cfg); return err }
+	open := func() (err error) {
+		r, err = s.open(cfg)
+		return err
+	}
 
 	c.set(-30 * time.Second)
 	template := s.ca.Template("brief.example.com")
 	template.NotAfter = time.Now().Add(-time.Second)
-	brief, withdrawn, stolen := s.issueFrom(template, nil), s.issue(), s.issue()
+	brief := s.issueFrom(template, nil)
+	withdrawn := s.issue()
+	stolen := s.issue()
 	sibling := s.issueFrom(s.ca.Template("sibling.example.com"), stolen.key)
 	step(open)
 	for _, c := range []cert{brief, withdrawn, withdrawn, stolen, sibling} {
@@ -63,8 +69,14 @@ func everyKindOfWrite(s *site, cfg ctlog.Config) {
 	step(func() error { return s.revoke(ctx, stolen, proof.KeyCompromise) })
 	c.set(0)
 	step(func() error { return r.Tick(ctx) })
-	s.note(sibling, func(p *promise) { p.status, p.index = proof.Revoked, 6 })
-	s.note(brief, func(p *promise) { p.status, p.index = proof.Expired, 8 })
+	s.note(sibling, func(p *promise) {
+		p.status = proof.Revoked
+		p.index = 6
+	})
+	s.note(brief, func(p *promise) {
+		p.status = proof.Expired
+		p.index = 8
+	})
 }
 
 func TestErrorAtEachOperation(t *testing.T) {
@@ -90,23 +102,26 @@ func TestErrorAtEachOperation(t *testing.T) {
 	}
 }
 
-// failOperation fails the nth operation, and returns its name if there was one. Of those that
-// are carried out all the same, only writes differ from those that are not.
+// failOperation fails the nth storage operation, and returns its name if there was one. With
+// written, the operation is carried out and then reported as failed.
 func failOperation(t *testing.T, n int32, isShared, written bool) (name string) {
 	var left atomic.Int32
 	left.Store(n)
 	failed := make(chan string, 1)
 	fault := func(op string, run func() error) error {
-		if left.Add(-1) != 0 {
+		remaining := left.Add(-1)
+		if remaining != 0 {
 			return run()
 		}
-		if failed <- op; written {
+		failed <- op
+		if written {
 			_ = run() // its result is what gets lost
 		}
 		return errors.New("injected")
 	}
 	s := newSite(t)
-	disk, record := s.openStore(vfs.NewMem()), &anchor{around: fault}
+	disk := s.openStore(vfs.NewMem())
+	record := &anchor{around: fault}
 	cfg := ctlog.Config{Store: newProxy(disk, fault), Anchor: record}
 	if isShared {
 		cfg.Store = shared{newProxy(disk, fault)}
@@ -127,12 +142,14 @@ func TestFailedSyncAndFullDisk(t *testing.T) {
 		kinds []errorfs.OpKind
 		cause error
 	}{
-		"failed sync": {[]errorfs.OpKind{errorfs.OpFileSync, errorfs.OpFileSyncData}, syscall.EIO},
-		"full disk":   {[]errorfs.OpKind{errorfs.OpFileWrite, errorfs.OpCreate}, syscall.ENOSPC},
+		"failed sync": {kinds: []errorfs.OpKind{errorfs.OpFileSync, errorfs.OpFileSyncData}, cause: syscall.EIO},
+		"full disk":   {kinds: []errorfs.OpKind{errorfs.OpFileWrite, errorfs.OpCreate}, cause: syscall.ENOSPC},
 	} {
 		for _, powerCut := range []bool{false, true} {
 			t.Run(fmt.Sprintf("%s,power cut=%t", name, powerCut), func(t *testing.T) {
-				s, disk, record := newSite(t), vfs.NewCrashableMem(), new(anchor)
+				s := newSite(t)
+				disk := vfs.NewCrashableMem()
+				record := new(anchor)
 				var failing atomic.Bool
 				st := s.openStore(errorfs.Wrap(disk, errorfs.InjectorFunc(func(op errorfs.Op) error {
 					if failing.Load() && slices.Contains(fault.kinds, op.Kind) {
@@ -187,8 +204,14 @@ func TestDamagedEntry(t *testing.T) {
 	r.Close()
 
 	damages := []func([]byte) []byte{
-		func(b []byte) []byte { b[len(b)/2] ^= 1; return b },
-		func(b []byte) []byte { b[len(b)-9] ^= 1; return b }, // an issuer's hash, which the tree does not cover
+		func(b []byte) []byte {
+			b[len(b)/2] ^= 1
+			return b
+		},
+		func(b []byte) []byte {
+			b[len(b)-9] ^= 1
+			return b
+		}, // an issuer's hash, which the tree does not cover
 		func(b []byte) []byte { return b[:len(b)/2] },
 	}
 	for _, fromEnd := range []int{1, 50, 100, 200, 400} { // damage from before the checksum was made
@@ -225,9 +248,13 @@ func TestDamagedEntry(t *testing.T) {
 func TestDamagedEntryIsNotSignedOver(t *testing.T) {
 	s := newSite(t)
 	st := s.openStore(vfs.NewMem())
-	r, c := s.mustOpen(ctlog.Config{Store: st}), s.issue()
+	r := s.mustOpen(ctlog.Config{Store: st})
+	c := s.issue()
 	check(t, s.submit(t.Context(), c))
-	overwrite(t, st, 0, func(b []byte) []byte { b[100] ^= 1; return b })
+	overwrite(t, st, 0, func(b []byte) []byte {
+		b[100] ^= 1
+		return b
+	})
 	// Blocking a key reads back its other certificates, in a group that has an entry staged already.
 	err := s.revoke(t.Context(), s.issueFrom(s.ca.Template("other.example.com"), c.key), proof.KeyCompromise)
 	wantError(t, err, "stopped signing")
@@ -258,7 +285,9 @@ func TestDamageFoundInTheMiddleOfABlob(t *testing.T) {
 // The entries fit in one block of the journal, where Pebble takes damage for a write that a crash
 // cut short. So it is for the record of the last head to notice.
 func TestDamagedFilesNeverMakeAShorterLog(t *testing.T) {
-	s, disk, record := newSite(t), vfs.NewCrashableMem(), new(anchor)
+	s := newSite(t)
+	disk := vfs.NewCrashableMem()
+	record := new(anchor)
 	for range 2 {
 		st := s.openStore(disk)
 		r := s.mustOpen(ctlog.Config{Store: st, Anchor: record})

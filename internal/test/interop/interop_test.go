@@ -6,7 +6,6 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/base64"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"io"
@@ -23,6 +22,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/cli"
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
 	"github.com/ctstaple/ctstaple/internal/test/testenv"
+	"github.com/ctstaple/ctstaple/internal/test/tlstest"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/verifier"
@@ -124,13 +124,14 @@ http {
 func TestNginx(t *testing.T) {
 	nginx := testenv.Program(t, "nginx")
 	log := logtest.New(t, logtest.Config{})
-	cert, addr := log.Issue("127.0.0.1"), testenv.FreeAddr(t)
-	chain := write(t, certfile.EncodeChain(cert.Certificate))
-	key := write(t, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: must(x509.MarshalPKCS8PrivateKey(cert.PrivateKey))}))
+	cert := log.Issue("127.0.0.1")
+	addr := testenv.FreeAddr(t)
+	chain, key := tlstest.WriteKeyPair(t, cert)
 	args := []string{"-p", t.TempDir(), "-e", "stderr", "-c", write(t, fmt.Appendf(nil, nginxConfig, addr, chain, key, greeting))}
 
 	server := exec.CommandContext(t.Context(), nginx, args...)
-	server.Stderr, server.Cancel = t.Output(), func() error { return server.Process.Signal(syscall.SIGTERM) }
+	server.Stderr = t.Output()
+	server.Cancel = func() error { return server.Process.Signal(syscall.SIGTERM) }
 	if err := server.Start(); err != nil {
 		t.Fatal(err)
 	}

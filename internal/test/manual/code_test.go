@@ -55,7 +55,8 @@ func snippets(t *testing.T) []byte {
 	source := []byte(preamble)
 	for _, page := range pages() {
 		for _, code := range captures("(?s)```go\n(.*?)```", read(page)) {
-			if source = fmt.Appendf(source, "\n//line %s:1\n", filepath.Base(page)); strings.HasPrefix(code, "func ") {
+			source = fmt.Appendf(source, "\n//line %s:1\n", filepath.Base(page))
+			if strings.HasPrefix(code, "func ") {
 				source = append(source, code...)
 			} else {
 				source = fmt.Appendf(source, "func _() {\n%s%s}\n", code, uses(t, code))
@@ -89,7 +90,8 @@ func write(t *testing.T, path string, content []byte) string {
 }
 
 func wantTestsPassed(t *testing.T, output string) {
-	if t.Helper(); !strings.Contains(output, "--- PASS") {
+	t.Helper()
+	if !strings.Contains(output, "--- PASS") {
 		t.Errorf("no snippet ran:\n%s", output)
 	}
 }
@@ -107,7 +109,9 @@ func TestInstall(t *testing.T) {
 
 // Other modules come from this machine's module cache, at this project's versions, so nothing is fetched.
 func TestImportThroughAGitURL(t *testing.T) {
-	git, repo, user := testenv.Program(t, "git"), t.TempDir(), t.TempDir()
+	git := testenv.Program(t, "git")
+	repo := t.TempDir()
+	user := t.TempDir()
 	run(t, repo, nil, git, "init", "--quiet")
 	for _, args := range [][]string{{"add", "--all"}, {"commit", "--quiet", "--message=Snapshot"}, {"tag", "v0.0.1"}} {
 		run(t, repo, []string{"GIT_WORK_TREE=" + must(filepath.Abs(root)), "GIT_DIR=" + repo + "/.git", "GIT_CONFIG_GLOBAL=" + os.DevNull},

@@ -39,7 +39,9 @@ func run(t *testing.T, dir string, env []string, program string, args ...string)
 	t.Helper()
 	var stderr strings.Builder
 	cmd := exec.CommandContext(t.Context(), program, args...)
-	cmd.Dir, cmd.Env, cmd.Stderr = dir, append(os.Environ(), env...), &stderr
+	cmd.Dir = dir
+	cmd.Env = append(os.Environ(), env...)
+	cmd.Stderr = &stderr
 	out, err := cmd.Output()
 	if err != nil {
 		t.Fatalf("%s %v: %v\n%s%s", program, args, err, out, &stderr)
@@ -87,7 +89,8 @@ func TestArchitectureMatchesTheFolders(t *testing.T) {
 	}
 	slices.Sort(listed)
 	slices.Sort(folders)
-	if folders = slices.Compact(folders); err != nil || !slices.Equal(listed, folders) {
+	folders = slices.Compact(folders)
+	if err != nil || !slices.Equal(listed, folders) {
 		t.Errorf("the page lists\n%v, and the folders are\n%v (%v)", listed, folders, err)
 	}
 }

@@ -84,7 +84,9 @@ func (c *Cluster) data() string { return filepath.Join(c.dir, "data") }
 
 func (c *Cluster) command(program string, args ...string) *exec.Cmd {
 	cmd := exec.Command(filepath.Join(c.bin, program), args...)
-	cmd.Dir, cmd.Env, cmd.SysProcAttr = c.dir, []string{"PATH=" + os.Getenv("PATH")}, &syscall.SysProcAttr{Credential: c.owner}
+	cmd.Dir = c.dir
+	cmd.Env = []string{"PATH=" + os.Getenv("PATH")}
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: c.owner}
 	return cmd
 }
 

@@ -42,7 +42,7 @@ func TestFigure2(t *testing.T) {
 			cert := identified(c[n])
 			p := must(w.client.Status(t.Context(), cert))
 			record, presenceErr := head.VerifyPresence(cert.Leaf, cert.ID, p.Presence)
-			if got := (fact{record.Status, record.Index}); got != want || (presenceErr == nil) != (want.status != proof.Unknown) {
+			if got := (fact{status: record.Status, entry: record.Index}); got != want || (presenceErr == nil) != (want.status != proof.Unknown) {
 				t.Errorf("presence of c%d: got %v, %v; want %v", n, got, presenceErr, want)
 			}
 			current := want.status == proof.Current
@@ -60,9 +60,10 @@ func TestFigure2(t *testing.T) {
 			"Aaron": nil, "Al": nil, "Dave": nil, "Grace": nil, "Zoe": nil,
 		} {
 			_, page, err := w.client.List(t.Context(), proof.Query{Name: owner})
-			got, wanted := make(map[proof.CertID]fact), make(map[proof.CertID]fact)
+			got := make(map[proof.CertID]fact)
+			wanted := make(map[proof.CertID]fact)
 			for _, r := range page.Records {
-				got[r.ID] = fact{r.Status, r.Index}
+				got[r.ID] = fact{status: r.Status, entry: r.Index}
 			}
 			for _, n := range numbers {
 				wanted[identified(c[n]).ID] = want[n]

@@ -123,7 +123,8 @@ func TestGoldenIdentity(t *testing.T) {
 }
 
 func TestGoldenStapleVerifiesInBothCarriers(t *testing.T) {
-	certs, staple := v1.chain("current"), v1.read("staple.bin")
+	certs := v1.chain("current")
+	staple := v1.read("staple.bin")
 	if id := v1.cert("current").ID.String() + "\n"; id != string(v1.read("id.txt")) {
 		t.Errorf("the ID is now %s", id)
 	}

@@ -59,7 +59,8 @@ func power(exponent *big.Int) [48]byte {
 }
 
 func (m *model) absence(id proof.CertID) proof.Absence {
-	c, q := element(id), fr.Modulus()
+	c := element(id)
+	q := fr.Modulus()
 	v := m.product(new(big.Int).Neg(c), proof.CertID{})
 	v.Neg(v).Mod(v, q)
 	exponent := new(big.Int).Add(m.product(m.s, proof.CertID{}), v)
@@ -74,7 +75,8 @@ func (m *model) set(id proof.CertID, status proof.Status) {
 
 func (m *model) step(w world, r *rand.Rand) {
 	cert := m.certs[r.IntN(len(m.certs))]
-	id, status := identified(cert).ID, m.status[identified(cert).ID]
+	id := identified(cert).ID
+	status := m.status[identified(cert).ID]
 	switch n := r.IntN(20); {
 	case n < 12:
 		_, err := w.submit(cert)
@@ -84,7 +86,8 @@ func (m *model) step(w world, r *rand.Rand) {
 			m.set(id, proof.Current)
 		}
 	case n < 15:
-		if w.Revoke(cert); status <= proof.Current {
+		w.Revoke(cert)
+		if status <= proof.Current {
 			m.set(id, proof.Revoked)
 		}
 	case n < 19:

@@ -133,14 +133,18 @@ func TestKeyCompromise(t *testing.T) {
 		"current": func(w world, cert tls.Certificate) { w.Submit(cert) },
 		"unknown": func(world, tls.Certificate) {},
 		"revoked": func(w world, cert tls.Certificate) { w.Revoke(cert) },
-		"expired": func(w world, cert tls.Certificate) { w.Submit(cert); w.Advance(91 * 24 * time.Hour) },
+		"expired": func(w world, cert tls.Certificate) {
+			w.Submit(cert)
+			w.Advance(91 * 24 * time.Hour)
+		},
 	} {
 		t.Run("reported with a certificate that is "+name, func(t *testing.T) {
 			w := newWorld(t, logtest.Config{})
 			key := testca.NewKey()
 			named := w.issueFor(key, "a.example")
 			prepare(w, named)
-			twins, bystander := []tls.Certificate{w.issueFor(key, "b.example"), w.issueFor(key, "c.example")}, w.Issue("b.example")
+			twins := []tls.Certificate{w.issueFor(key, "b.example"), w.issueFor(key, "c.example")}
+			bystander := w.Issue("b.example")
 			for _, cert := range append(twins, bystander) {
 				w.Submit(cert)
 			}

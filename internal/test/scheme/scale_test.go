@@ -60,7 +60,8 @@ func TestTenThousandCertificates(t *testing.T) {
 	t.Run("a listing of several pages is whole", func(t *testing.T) {
 		found := 0
 		for _, err := range w.client.Lookup(t.Context(), "zone0.example", true) {
-			if found++; err != nil {
+			found++
+			if err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -82,7 +83,8 @@ func TestTenThousandCertificates(t *testing.T) {
 
 // On a hosting platform, a neighbour can log a name that leaves a host's path at every bit.
 func TestCrowdedLabelStillFitsAStaple(t *testing.T) {
-	w, label := newWorld(t, logtest.Config{}), strings.Repeat("q", 63)
+	w := newWorld(t, logtest.Config{})
+	label := strings.Repeat("q", 63)
 	for _, alphabet := range []string{"abcdefghijklmnoprs", "tuvwxyz0123456789-_"} {
 		var neighbours []string
 		for i := range label {

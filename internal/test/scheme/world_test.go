@@ -29,7 +29,7 @@ type world struct {
 
 func newWorld(t *testing.T, cfg logtest.Config) world {
 	log := logtest.New(t, cfg)
-	return world{log, t, logclient.New(log.Identity(), logclient.Config{Now: log.Now})}
+	return world{Log: log, t: t, client: logclient.New(log.Identity(), logclient.Config{Now: log.Now})}
 }
 
 func parsed(cert tls.Certificate) []*x509.Certificate { return must(chain.Parse(cert.Certificate)) }

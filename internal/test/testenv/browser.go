@@ -24,7 +24,8 @@ func Chromium(tb testing.TB, args ...string) string {
 		flags = append(flags, "--no-sandbox") // it will not start as root otherwise
 	}
 	cmd := exec.CommandContext(ctx, Program(tb, "chromium"), append(flags, args...)...)
-	cmd.Env, cmd.WaitDelay = append(os.Environ(), "HOME="+home), 10*time.Second
+	cmd.Env = append(os.Environ(), "HOME="+home)
+	cmd.WaitDelay = 10 * time.Second
 	out, err := cmd.Output()
 	if err != nil {
 		tb.Fatalf("chromium: %v\n%s", err, out)

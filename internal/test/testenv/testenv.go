@@ -1,4 +1,5 @@
-// Package testenv gives tests the real programs they drive.
+// Package testenv gives tests what lies outside them: installed programs, a browser, free ports
+// and public test files.
 //
 // Slow tests and those that need other programs run only with CTSTAPLE_FULL=1, which .ci/run
 // sets. Then a missing program is a failure, not a skip.
