@@ -140,7 +140,7 @@ func (j *entryJudge) pairings(ctx context.Context, fault *replay.Fault, e replay
 
 // authorityBlobs fetches the authority of e, and the CRL that it names, if any.
 func (j *entryJudge) authorityBlobs(ctx context.Context, e replay.Entry) ([][]byte, error) {
-	encoded, err := j.blobs.Read(ctx, e.Authority, replay.MaxAuthority)
+	encoded, err := j.blobs.Read(ctx, e.Authority, crl.MaxAuthority)
 	if err != nil {
 		return nil, err
 	}

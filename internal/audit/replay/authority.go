@@ -14,9 +14,6 @@ import (
 )
 
 const (
-	// MaxAuthority bounds an encoded authority: the longest chain, with room for its framing.
-	MaxAuthority = chain.MaxLength*chain.MaxCertificate + 1024
-
 	maxCachedSerials = 4 << 20 // 16 bytes each
 	minListCost      = 4096    // in serials, so that many short lists are bounded too
 )
@@ -59,7 +56,7 @@ func (a *Authorities) Check(ctx context.Context, e Entry) error {
 		return nil
 	}
 	if a.last == nil || a.lastDigest != e.Authority {
-		encoded, err := a.blobs.Read(ctx, e.Authority, MaxAuthority)
+		encoded, err := a.blobs.Read(ctx, e.Authority, crl.MaxAuthority)
 		if err != nil {
 			return err
 		}

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
@@ -50,69 +51,95 @@ func (g *gap) reason() string {
 	return api.GapNoURL
 }
 
-// cover returns, for each certificate of c but the root, the lists that would name it if it were revoked.
-func (w *Watcher) cover(c chain.Chain) ([][]*held, *gap) {
+// A Reporter says which certificates are covered: those for which the log has every list that
+// would name them, or an issuer of theirs, once revoked.
+type Reporter struct {
+	policy   Policy
+	log      *ctlog.Log
+	families *familyCache
+	catalog  *catalog
+	poller   *Poller
+}
+
+// RequiredGap returns why c is not covered, if the operator requires that it be.
+func (r *Reporter) RequiredGap(c chain.Chain) error {
+	if !r.policy.Require {
+		return nil
+	}
+	if _, why := r.cover(c); why != nil {
+		return why
+	}
+	return nil
+}
+
+// cover returns the lists that cover each certificate of c but the root.
+func (r *Reporter) cover(c chain.Chain) ([][]*keptList, *gap) {
 	if len(c) < 2 {
 		return nil, &gap{cause: fmt.Errorf("%w: the certificate is itself a root", crl.ErrNoList)}
 	}
-	by := make([][]*held, len(c)-1)
+	by := make([][]*keptList, len(c)-1)
 	for i := range by {
-		var why *gap
-		if by[i], why = w.coverOne(c[i], c[i+1]); why != nil {
+		lists, why := r.coverOne(c[i], c[i+1])
+		if why != nil {
 			if i > 0 {
 				why.subject = c[i].Subject.String()
 			}
 			return nil, why
 		}
+		by[i] = lists
 	}
 	return by, nil
 }
 
 // coverOne tries the lists from the certificate's own URLs, and then the pushed ones as well. A list
 // from another URL may be a shard that does not say so, and never stands in for the certificate's own.
-func (w *Watcher) coverOne(cert, issuer *x509.Certificate) ([]*held, *gap) {
-	urls := w.withDeltas(urlsOf(cert), issuer)
+func (r *Reporter) coverOne(cert, issuer *x509.Certificate) ([]*keptList, *gap) {
+	urls := r.poller.withDeltas(urlsOf(cert), issuer)
 	why := &gap{hasURL: len(urls) > 0}
-	for _, pushed := range []bool{false, true} {
-		var candidates []*held
+	for _, pushedToo := range []bool{false, true} {
+		var candidates []*keptList
 		var lists []*crl.List
-		for _, h := range w.signedBy(issuer) {
-			if slices.Contains(urls, h.url) || pushed && h.url == "" {
-				candidates, lists = append(candidates, h), append(lists, h.list.List)
+		for _, k := range r.catalog.signedBy(issuer) {
+			if slices.Contains(urls, k.url) || pushedToo && k.url == "" {
+				candidates = append(candidates, k)
+				lists = append(lists, k.List)
 			}
 		}
-		if len(lists) == 0 && !pushed {
+		if len(lists) == 0 && !pushedToo {
 			continue
 		}
-		var covering []*crl.List
-		if covering, why.cause = crl.Cover(cert, issuer, lists, w.cfg.Log.Now()); why.cause == nil {
-			return slices.DeleteFunc(candidates, func(h *held) bool { return !slices.Contains(covering, h.list.List) }), nil
+
+		covering, err := crl.Cover(cert, issuer, lists, r.log.Now())
+		if err == nil {
+			return slices.DeleteFunc(candidates, func(k *keptList) bool { return !slices.Contains(covering, k.List) }), nil
 		}
+		why.cause = err
 	}
+
 	for _, url := range urls {
-		why.fetch = cmp.Or(why.fetch, w.trouble(url, issuer))
+		why.fetch = cmp.Or(why.fetch, r.poller.trouble(url, issuer))
 	}
 	return nil, why
 }
 
 // Coverage says which lists cover a logged certificate and its issuers, or why none do.
-func (w *Watcher) Coverage(ctx context.Context, id proof.CertID) (*api.Coverage, error) {
-	history := w.cfg.Log.History(id)
-	if len(history) == 0 {
-		return nil, refusal.Errorf(refusal.NotFound, "certificate %v is not logged", id)
-	}
-	c, err := w.cfg.Log.Chain(ctx, history[0])
+func (r *Reporter) Coverage(ctx context.Context, id proof.CertID) (*api.Coverage, error) {
+	c, err := r.log.ChainOf(ctx, id)
 	if err != nil {
 		return nil, err
 	}
-	by, why := w.cover(c)
+	if c == nil {
+		return nil, refusal.Errorf(refusal.NotFound, "certificate %v is not logged", id)
+	}
+	by, why := r.cover(c)
 	if why != nil {
 		return &api.Coverage{Gap: why.reason(), Why: why.Error()}, nil
 	}
+
 	out := &api.Coverage{Covered: true}
 	for i, lists := range by {
-		for _, h := range lists {
-			out.CRLs = append(out.CRLs, api.CoveringCRL{CRL: describe(h.list.List), Position: i, URL: h.url, Checked: w.confirmedAt(h, c[i+1])})
+		for _, k := range lists {
+			out.CRLs = append(out.CRLs, api.CoveringCRL{CRL: describe(k.List), Position: i, URL: k.url, Checked: r.poller.confirmedAt(k.url, c[i+1])})
 		}
 	}
 	return out, nil
@@ -127,36 +154,26 @@ func describe(l *crl.List) api.CRL {
 }
 
 // Health sums up the coverage of all current certificates, in time linear in their families.
-func (w *Watcher) Health(ctx context.Context) (*api.CRLHealth, error) {
-	families, err := w.liveFamilies(ctx)
+func (r *Reporter) Health(ctx context.Context) (*api.CRLHealth, error) {
+	families, err := r.families.live(ctx)
 	if err != nil {
 		return nil, err
 	}
 	health := &api.CRLHealth{
-		IntervalSeconds: w.cfg.Interval.Seconds(), Required: w.cfg.Require,
+		IntervalSeconds: r.policy.Interval.Seconds(), Required: r.policy.Require,
 		Uncovered: map[string]int{api.GapNoURL: 0, api.GapNotFetched: 0, api.GapStale: 0, api.GapUnusable: 0},
 	}
 	for _, f := range families {
-		if _, why := w.cover(f.chain); why != nil {
+		if _, why := r.cover(f.chain); why != nil {
 			health.Uncovered[why.reason()] += f.current
 		} else {
 			health.Covered += f.current
 		}
 	}
-	for _, h := range w.all() {
+	for _, k := range r.catalog.all() {
 		health.Lists++
-		health.Serials += h.serials()
+		health.Serials += k.serials()
 	}
-	w.mu.RLock()
-	defer w.mu.RUnlock()
-	health.URLs = len(w.sources)
-	for _, s := range w.sources {
-		if s.err != nil {
-			health.FailingURLs++
-		}
-		if !s.confirmed.IsZero() && (health.OldestCheck.IsZero() || s.confirmed.Before(health.OldestCheck)) {
-			health.OldestCheck = s.confirmed
-		}
-	}
+	r.poller.summarize(health)
 	return health, nil
 }

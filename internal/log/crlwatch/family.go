@@ -6,18 +6,22 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
+	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
+	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 )
 
 // A family is the chain that some of the log's certificates share, with a stand-in for them in
 // first place.
 type family struct {
-	key   ctlog.FamilyKey
+	key   state.FamilyKey
 	chain chain.Chain
 	urls  [][]string // of each certificate but the root
 }
@@ -27,41 +31,67 @@ type liveFamily struct {
 	current int
 }
 
-// liveFamilies returns the families that have current certificates.
-func (w *Watcher) liveFamilies(ctx context.Context) ([]liveFamily, error) {
-	w.familyMu.Lock()
-	defer w.familyMu.Unlock()
-	summaries := w.cfg.Log.Families()
+// A familyCache has the chains of the log's families, each read from the store once.
+type familyCache struct {
+	log *ctlog.Log
+
+	mu       sync.Mutex // guards both maps
+	families map[state.FamilyKey]*family
+	issuers  map[entry.Digest]*x509.Certificate // of every family met
+}
+
+func newFamilyCache(log *ctlog.Log) *familyCache {
+	return &familyCache{log: log, families: make(map[state.FamilyKey]*family), issuers: make(map[entry.Digest]*x509.Certificate)}
+}
+
+// live returns the families that have current certificates.
+func (fc *familyCache) live(ctx context.Context) ([]liveFamily, error) {
+	fc.mu.Lock()
+	defer fc.mu.Unlock()
+	summaries := fc.log.Families()
 	live := make([]liveFamily, len(summaries))
 	for i, s := range summaries {
-		if w.families[s.Key] == nil {
-			c, err := w.cfg.Log.Chain(ctx, s.Sample)
+		if fc.families[s.Key] == nil {
+			c, err := fc.log.Chain(ctx, s.Sample)
 			if err != nil {
 				return nil, err
 			}
-			w.families[s.Key] = w.newFamily(s.Key, c)
+			fc.families[s.Key] = fc.newFamily(s.Key, c)
 		}
-		live[i] = liveFamily{w.families[s.Key], s.Current}
+		live[i] = liveFamily{family: fc.families[s.Key], current: s.Current}
 	}
-	if len(w.families) > len(live) {
-		clear(w.families)
+
+	if len(fc.families) > len(live) {
+		clear(fc.families)
 		for _, f := range live {
-			w.families[f.key] = f.family
+			fc.families[f.key] = f.family
 		}
 	}
 	return live, nil
 }
 
-func (w *Watcher) newFamily(key ctlog.FamilyKey, c chain.Chain) *family {
+// newFamily has families share their issuers' certificates. The caller has locked fc.mu.
+func (fc *familyCache) newFamily(key state.FamilyKey, c chain.Chain) *family {
 	f := &family{key: key, chain: chain.Chain{standIn(c[0])}}
 	for i, issuer := range c[1:] {
 		digest := sha256.Sum256(issuer.Raw)
-		if w.issuers[digest] == nil {
-			w.issuers[digest] = issuer
+		if fc.issuers[digest] == nil {
+			fc.issuers[digest] = issuer
 		}
-		f.chain, f.urls = append(f.chain, w.issuers[digest]), append(f.urls, urlsOf(c[i]))
+		f.chain = append(f.chain, fc.issuers[digest])
+		f.urls = append(f.urls, urlsOf(c[i]))
 	}
 	return f
+}
+
+// knownIssuers returns the CAs of the certificates that have been current during this run.
+func (fc *familyCache) knownIssuers(ctx context.Context) ([]*x509.Certificate, error) {
+	if _, err := fc.live(ctx); err != nil {
+		return nil, err
+	}
+	fc.mu.Lock()
+	defer fc.mu.Unlock()
+	return slices.Collect(maps.Values(fc.issuers)), nil
 }
 
 // standIn keeps only what decides which lists cover cert. It never expires, since the rest of the
@@ -101,21 +131,4 @@ func fewURLs(urls []string) (few []string) {
 		}
 	}
 	return few
-}
-
-// knownIssuers returns the roots, and the CAs of logged certificates and of held lists.
-func (w *Watcher) knownIssuers(ctx context.Context) ([]*x509.Certificate, error) {
-	if _, err := w.liveFamilies(ctx); err != nil {
-		return nil, err
-	}
-	known := slices.Clone(w.cfg.Roots().Certificates())
-	for _, h := range w.all() {
-		known = append(known, h.signer)
-	}
-	w.familyMu.Lock()
-	defer w.familyMu.Unlock()
-	for _, issuer := range w.issuers {
-		known = append(known, issuer)
-	}
-	return known, nil
 }

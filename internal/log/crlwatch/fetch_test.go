@@ -49,13 +49,13 @@ func TestPollingResumesAfterRestart(t *testing.T) {
 func TestRevokedIntermediateTakesItsCertificates(t *testing.T) {
 	s := newScene(t, fetching())
 	sub := s.ca.Issue("sub", crltest.IsCA)
-	doomed := []*crltest.Cert{s.ca.Issue("a.test"), s.ca.Issue("b.test", crltest.IsPrecert), sub.Issue("c.test")}
+	listed := []*crltest.Cert{s.ca.Issue("a.test"), s.ca.Issue("b.test", crltest.IsPrecert), sub.Issue("c.test")}
 	other := s.root.Issue("other", crltest.IsCA, s.At("root.crl")).Issue("d.test")
-	s.log.Admit(append(doomed, other)...)
+	s.log.Admit(append(listed, other)...)
 
 	s.Publish("root.crl", s.root.CRL(s.ca))
 	s.after(interval)
-	s.log.Expect(proof.Revoked, doomed...)
+	s.log.Expect(proof.Revoked, listed...)
 	s.log.Expect(proof.Current, other)
 }
 
@@ -261,7 +261,7 @@ func TestURLsAreBoundedAndLetGo(t *testing.T) {
 	}
 
 	s.after(91 * 24 * time.Hour)
-	check(t, s.watcher().Housekeep(t.Context()))
+	check(t, s.watcher().Prune(t.Context()))
 	if got := s.health(); got.URLs != 0 || got.Lists != 0 {
 		t.Errorf("with no current certificate: %+v", got)
 	}
@@ -271,10 +271,14 @@ func BenchmarkAdmit(b *testing.B) {
 	s := newScene(b, fetching())
 	s.Publish("ca.crl", s.ca.CRLWith(padded(100_000)))
 	for name, c := range map[string]*crltest.Cert{"no URL": s.Root("plain").Issue("ca", crltest.IsCA).Issue("a.test"), "known lists": s.ca.Issue("a.test", s.At("ca.crl"))} {
-		check(b, s.watcher().Admit(b.Context(), c.Chain))
+		w := s.watcher()
+		w.AwaitLists(b.Context(), c.Chain)
 		b.Run(name, func(b *testing.B) {
 			for b.Loop() {
-				if s.watcher().Admit(b.Context(), c.Chain) != nil || s.watcher().Confirm(b.Context(), c.Chain) != nil {
+				before := w.Check(b.Context(), c.Chain)
+				w.AwaitLists(b.Context(), c.Chain)
+				after := w.Recheck(b.Context(), c.Chain)
+				if before != nil || w.RequiredGap(c.Chain) != nil || after != nil {
 					b.Fatal("refused")
 				}
 			}

@@ -13,26 +13,33 @@ type metrics struct {
 	revoked prometheus.Counter
 }
 
-func (w *Watcher) registerMetrics() {
-	const prefix = "ctstaple_log_crl_"
-	factory := promauto.With(w.cfg.Metrics)
-	w.metrics = metrics{
+const prefix = "ctstaple_log_crl_"
+
+func newMetrics(registry prometheus.Registerer) metrics {
+	factory := promauto.With(registry)
+	return metrics{
 		fetches: factory.NewCounterVec(prometheus.CounterOpts{Name: prefix + "fetches_total", Help: "Fetches of CRLs, by result."}, []string{"result"}),
 		revoked: factory.NewCounter(prometheus.CounterOpts{Name: prefix + "revocations_total", Help: "Current certificates that a CRL revoked."}),
 	}
-	w.cfg.Metrics.MustRegister(&healthCollector{
-		watcher:      w,
+}
+
+func newHealthCollector(life context.Context, reporter *Reporter) *healthCollector {
+	return &healthCollector{
+		life:         life,
+		reporter:     reporter,
 		certificates: prometheus.NewDesc(prefix+"certificates", "Current certificates that CRLs cover, and the others by why not.", []string{"coverage"}, nil),
 		urls:         prometheus.NewDesc(prefix+"urls", "CRL URLs followed, by how their last fetch went.", []string{"state"}, nil),
 		lists:        prometheus.NewDesc(prefix+"lists", "CRLs held.", nil, nil),
 		serials:      prometheus.NewDesc(prefix+"serials", "Revoked serial numbers held.", nil, nil),
 		oldest:       prometheus.NewDesc(prefix+"oldest_check_timestamp_seconds", "The earliest of the followed URLs' last good fetches.", nil, nil),
-	})
+	}
 }
 
 // healthCollector works out Health once for each scrape.
 type healthCollector struct {
-	watcher                                    *Watcher
+	life     context.Context
+	reporter *Reporter
+
 	certificates, urls, lists, serials, oldest *prometheus.Desc
 }
 
@@ -43,9 +50,9 @@ func (c *healthCollector) Describe(out chan<- *prometheus.Desc) {
 }
 
 func (c *healthCollector) Collect(out chan<- prometheus.Metric) {
-	ctx, cancel := context.WithTimeout(c.watcher.life, 2*time.Second)
+	ctx, cancel := context.WithTimeout(c.life, 2*time.Second)
 	defer cancel()
-	health, err := c.watcher.Health(ctx)
+	health, err := c.reporter.Health(ctx)
 	if err != nil {
 		return // an error would fail the whole scrape, just when the log's other metrics matter most
 	}

@@ -148,7 +148,8 @@ func FuzzUploadForm(f *testing.F) {
 	f.Add(formEnd)
 	f.Fuzz(func(t *testing.T, body string) {
 		s := *s
-		if s.tb = t; s.post(formType, strings.NewReader(body), -1) == refusal.Unavailable {
+		s.tb = t
+		if s.post(formType, strings.NewReader(body), -1) == refusal.Unavailable {
 			t.Error("bad input was taken for the log's own trouble")
 		}
 	})
@@ -185,14 +186,14 @@ func TestListThatComesDuringASubmission(t *testing.T) {
 	for _, direct := range []bool{true, false} {
 		s := newScene(t, crlwatch.Policy{})
 		cert := s.ca.Issue("a.test")
-		check(t, s.watcher().Admit(t.Context(), cert.Chain))
+		check(t, s.watcher().Check(t.Context(), cert.Chain))
 		if direct {
 			s.push(s.ca.CRL(cert), s.ca)
 		} else {
 			s.push(s.root.CRL(s.ca))
 		}
 		crltest.Must(s.log.Node().Log.Submit(t.Context(), cert.Chain))
-		crltest.Refused(t, s.watcher().Confirm(t.Context(), cert.Chain), refusal.Revoked, "revoked")
+		crltest.Refused(t, s.watcher().Recheck(t.Context(), cert.Chain), refusal.Revoked, "revoked")
 		s.log.Expect(proof.Revoked, cert)
 	}
 }

@@ -13,7 +13,7 @@ import (
 )
 
 func FuzzParseRecord(f *testing.F) {
-	seed, err := record{signer: []byte("signer"), url: "http://ca.test/1.crl", departed: []departure{{crl.SerialKey{1}, 7}, {crl.SerialKey{2}, 3}}}.bytes()
+	seed, err := record{signer: []byte("signer"), url: "http://ca.test/1.crl", delisted: []delistedSerial{{crl.SerialKey{1}, 7}, {crl.SerialKey{2}, 3}}}.bytes()
 	if _, unread := parseRecord(seed); err != nil || unread != nil {
 		f.Fatal(err, unread)
 	}
@@ -28,12 +28,12 @@ func FuzzParseRecord(f *testing.F) {
 	})
 }
 
-func TestTheLongestDepartedAreForgottenFirst(t *testing.T) {
+func TestTheLongestDelistedAreForgottenFirst(t *testing.T) {
 	ca, err := testca.New(time.Now)
 	if err != nil {
 		t.Fatal(err)
 	}
-	var h *held
+	var h *keptList
 	for serial := range int64(5) {
 		at := time.Now().AddDate(0, 0, int(serial))
 		der, err := x509.CreateRevocationList(rand.Reader, &x509.RevocationList{
@@ -47,10 +47,10 @@ func TestTheLongestDepartedAreForgottenFirst(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		h = merge(h, newHeld(crl.Verified{List: list}, ca.Root, ""), 2)
+		h = merge(h, newKeptList(crl.Verified{List: list, Signer: ca.Root}, ""), 2)
 	}
 	for serial, want := range []bool{false, false, true, true, false} {
-		if h.hasDeparted(crl.KeyOfSerial([]byte{byte(serial)})) != want {
+		if h.onceListed(crl.KeyOfSerial([]byte{byte(serial)})) != want {
 			t.Errorf("serial %d: want %v", serial, want)
 		}
 	}

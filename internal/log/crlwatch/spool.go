@@ -2,7 +2,6 @@ package crlwatch
 
 import (
 	"bytes"
-	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -35,11 +34,13 @@ func newSpool(r io.Reader) (*spool, error) {
 	}
 	s := &spool{start: start}
 	if len(start) == smallList {
-		if s.rest, err = os.CreateTemp("", "ctstaple-crl-"); err != nil {
+		s.rest, err = os.CreateTemp("", "ctstaple-crl-")
+		if err != nil {
 			return nil, fmt.Errorf("making room for a large CRL: %w", err)
 		}
 		_ = os.Remove(s.rest.Name()) // so that a crash leaves nothing, where the system allows it
-		if s.size, err = io.Copy(s.rest, der); err != nil {
+		s.size, err = io.Copy(s.rest, der)
+		if err != nil {
 			s.close()
 			return nil, refuseList(err)
 		}
@@ -60,22 +61,6 @@ func (s *spool) close() {
 		s.rest.Close()
 		_ = os.Remove(s.rest.Name()) // see newSpool
 	}
-}
-
-func (w *Watcher) parse(ctx context.Context, s *spool) (*crl.List, error) {
-	if list := w.parsed(s.digest); list != nil {
-		return list, nil
-	}
-	if s.rest != nil {
-		select {
-		case w.parsing <- struct{}{}:
-			defer func() { <-w.parsing }()
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
-	}
-	list, err := crl.Read(s.reader())
-	return list, refuseList(err)
 }
 
 // refuseList turns the faults of a list into refusals, and leaves other errors as they are.

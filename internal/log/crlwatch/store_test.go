@@ -68,7 +68,7 @@ func TestOnlyAuthoritiesOutliveTheirSuccessors(t *testing.T) {
 	s.log.Restart()
 	for _, wantSuperseded := range []bool{true, false} {
 		s.after(61 * time.Minute)
-		check(t, s.watcher().Housekeep(t.Context()))
+		check(t, s.watcher().Prune(t.Context()))
 		if !s.serves(authority) || !s.serves(latest) || s.serves(idle) != wantSuperseded || s.serves(repeat) != wantSuperseded {
 			t.Fatalf("kept: %v %v %v %v", s.serves(idle), s.serves(authority), s.serves(repeat), s.serves(latest))
 		}
@@ -190,8 +190,8 @@ func TestReplicasShareLists(t *testing.T) {
 	// As if b had admitted it before it heard of the list.
 	crltest.Must(b.log.Submit(t.Context(), raced.Chain))
 	tlstest.Eventually(t, "b has swept", func() bool { return b.log.Status(raced.ID()) == proof.Revoked })
-	crltest.Refused(t, b.Admit(t.Context(), unseen.Chain), refusal.Revoked, "by the CRL")
-	crltest.Refused(t, b.Admit(t.Context(), left.Chain), refusal.Revoked, "by an earlier CRL")
+	crltest.Refused(t, b.Check(t.Context(), unseen.Chain), refusal.Revoked, "by the CRL")
+	crltest.Refused(t, b.Check(t.Context(), left.Chain), refusal.Revoked, "by an earlier CRL")
 	crltest.Refused(t, c.push(b, first), refusal.BadCRL, "older than")
 }
 
@@ -215,9 +215,9 @@ func TestReplicasThatWriteAtOnceLoseNothing(t *testing.T) {
 		pushers.Wait()
 	}
 	for _, r := range append(replicas, c.replica()) {
-		check(t, r.Housekeep(t.Context()))
+		check(t, r.Prune(t.Context()))
 		for _, cert := range listed {
-			crltest.Refused(t, r.Admit(t.Context(), cert.Chain), refusal.Revoked, "revoked")
+			crltest.Refused(t, r.Check(t.Context(), cert.Chain), refusal.Revoked, "revoked")
 		}
 	}
 }
@@ -244,11 +244,11 @@ func TestEveryWriteMayFail(t *testing.T) {
 		c.store.failIn.Store(0)
 		for range 2 {
 			c.Advance(2 * time.Hour)
-			check(t, r.Housekeep(t.Context()))
+			check(t, r.Prune(t.Context()))
 		}
 		restarted := c.replica()
 		for _, cert := range unseen {
-			crltest.Refused(t, restarted.Admit(t.Context(), cert.Chain), refusal.Revoked, "revoked")
+			crltest.Refused(t, restarted.Check(t.Context(), cert.Chain), refusal.Revoked, "revoked")
 		}
 	}
 }
@@ -278,21 +278,23 @@ func TestListThatOneReplicaIsDeletingIsNoAuthorityAtAnother(t *testing.T) {
 	check(t, c.push(a, old))
 	check(t, c.push(a, c.ca.CRL()))
 	check(t, b.CatchUp(t.Context()))
-	check(t, a.Housekeep(t.Context()))
+	check(t, a.Prune(t.Context()))
 	c.Advance(2 * time.Hour)
 
 	relay := func() error {
-		r := crlwatch.Relay{Watcher: b.Watcher, Fetch: func(context.Context, entry.Digest) (io.ReadCloser, error) {
+		r := b.NewRelay(func(context.Context, entry.Digest) (io.ReadCloser, error) {
 			return io.NopCloser(bytes.NewReader(old)), nil
-		}}
+		})
 		return r.Revoke(t.Context(), cert.Chain, sha256.Sum256(old))
 	}
 	var meanwhile error
 	hooked.by.Store(new(func() { meanwhile = relay() }))
-	if check(t, a.Housekeep(t.Context())); meanwhile == nil {
+	check(t, a.Prune(t.Context()))
+	if meanwhile == nil {
 		t.Error("the list was used while it was being deleted")
 	}
-	if check(t, relay()); b.log.Status(cert.ID()) != proof.Revoked {
+	check(t, relay())
+	if b.log.Status(cert.ID()) != proof.Revoked {
 		t.Error("the retry revoked nothing")
 	}
 }

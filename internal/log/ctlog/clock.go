@@ -29,7 +29,16 @@ type Clock struct {
 	AcceptGap bool
 }
 
-func (c Clock) withDefaults() Clock {
+// A clockGuard notices a Clock that jumps.
+type clockGuard struct {
+	Clock
+
+	// origin is what Now would have read when Elapsed was zero, going by the last accepted reading.
+	// It moves only if the clock is set.
+	origin atomic.Pointer[time.Time]
+}
+
+func newClockGuard(c Clock) *clockGuard {
 	if c.Now == nil {
 		c.Now = time.Now
 	}
@@ -37,12 +46,7 @@ func (c Clock) withDefaults() Clock {
 		start := time.Now()
 		c.Elapsed = func() time.Duration { return time.Since(start) }
 	}
-	return c
-}
-
-type clockGuard struct {
-	Clock
-	origin atomic.Pointer[time.Time] // the last accepted time, less Elapsed then
+	return &clockGuard{Clock: c}
 }
 
 // believed keeps a clock that has jumped ahead from making good certificates look expired.
@@ -56,35 +60,38 @@ func (g *clockGuard) believed() time.Time {
 	return now
 }
 
-// nextTime is next, with a second opinion after a long gap. A replica that starts with a wrong
-// clock has seen no jump, and one head from the future would stop all the others.
-func (l *Log) nextTime(ctx context.Context) (now, at time.Time, err error) {
-	last := l.published.head
-	keeper, ok := l.cfg.Store.(store.Timekeeper)
-	if now = l.clock.Now(); ok && !l.clock.AcceptGap && (last == nil || now.Sub(last.Time) > maxClockLag/2) {
-		ctx, cancel := context.WithTimeout(ctx, storeTimeout)
-		defer cancel()
-		theirs, err := keeper.Time(ctx)
-		if err != nil {
-			return now, now, l.storeError(err)
-		}
-		if ahead := now.Sub(theirs); ahead > maxClockLag/2 {
-			return now, now, fmt.Errorf("the clock reads %s, which is %v ahead of the database's; set them right, or start with --accept-clock",
-				now.UTC().Format(time.RFC3339), ahead.Round(time.Second))
-		}
+// compareWith gets a second opinion on the time, if the last head is not recent. A replica that
+// starts with a wrong clock has seen no jump, and one head from the future would stop all the others.
+func (g *clockGuard) compareWith(ctx context.Context, keeper store.Timekeeper, last *proof.SignedHead, health *health) error {
+	now := g.Now()
+	if g.AcceptGap || last != nil && now.Sub(last.Time) <= maxClockLag/2 {
+		return nil
 	}
-	return l.clock.next(last)
+
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	theirs, err := keeper.Time(ctx)
+	if err != nil {
+		return health.storeError(err)
+	}
+	if ahead := now.Sub(theirs); ahead > maxClockLag/2 {
+		return fmt.Errorf("the clock reads %s, which is %v ahead of the database's; set them right, or start with --accept-clock",
+			now.UTC().Format(time.RFC3339), ahead.Round(time.Second))
+	}
+	return nil
 }
 
 // next returns the present time and the time for the head after last, which must be later than
 // last's (RFC 6962, section 3.5).
-func (g *clockGuard) next(last *proof.SignedHead) (now, at time.Time, err error) {
+func (g *clockGuard) next(last *proof.SignedHead) (now, headTime time.Time, err error) {
 	now = time.UnixMilli(g.Now().UnixMilli()).UTC()
-	origin, before := now.Add(-g.Elapsed()), g.origin.Load()
+	origin := now.Add(-g.Elapsed())
+	before := g.origin.Load()
 	if last == nil {
 		g.origin.Store(&origin)
 		return now, now, nil
 	}
+
 	gap := now.Sub(last.Time)
 	switch {
 	case gap < -maxClockLag:
@@ -96,7 +103,9 @@ func (g *clockGuard) next(last *proof.SignedHead) (now, at time.Time, err error)
 		return now, now, fmt.Errorf("the clock jumped %v ahead, to %s; set it back, or restart the log if it is right",
 			origin.Sub(*before).Round(time.Second), now.Format(time.RFC3339))
 	}
-	if g.origin.Store(&origin); gap <= 0 {
+
+	g.origin.Store(&origin)
+	if gap <= 0 {
 		return now, last.Time.Add(time.Millisecond), nil
 	}
 	return now, now, nil

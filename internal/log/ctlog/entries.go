@@ -5,70 +5,24 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"sync"
 
 	"golang.org/x/mod/sumdb/tlog"
 
+	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/internal/store"
+	"github.com/ctstaple/ctstaple/proof"
 )
 
-type stored struct {
-	entry.Record
-	leaf *entry.Leaf
-	hash tlog.Hash
-}
-
-func (l *Log) damaged(index uint64, cause error) error {
-	return l.halt(fmt.Errorf("stored entry %d is damaged: %w", index, cause))
-}
-
-// load reads entries that a stored head covers, so they must be there.
-func (l *Log) load(ctx context.Context, start uint64, n int) ([]stored, error) {
-	ctx, cancel := context.WithTimeout(ctx, 6*storeTimeout)
-	defer cancel()
-	records, err := l.cfg.Store.Entries(ctx, start, n)
-	if err == nil && len(records) < n { // halting is final, so look twice
-		records, err = l.cfg.Store.Entries(ctx, start, n)
-	}
-	if err != nil {
-		return nil, l.storeError(err)
-	}
-	if len(records) < n {
-		return nil, l.damaged(start+uint64(len(records)), errors.New("it is missing"))
-	}
-	entries := make([]stored, n)
-	for i := range entries {
-		e, index := &entries[i], start+uint64(i)
-		if e.Record, err = entry.ParseRecord(records[i]); err == nil {
-			e.leaf, err = entry.ParseLeaf(e.Leaf)
-		}
-		if err == nil && e.leaf.Index != index {
-			err = fmt.Errorf("it calls itself entry %d", e.leaf.Index)
-		}
-		if err != nil {
-			return nil, l.damaged(index, err)
-		}
-		e.hash = tlog.RecordHash(e.Leaf)
-	}
-	return entries, nil
-}
-
-// stored reads published entries and checks them against the tree.
-func (l *Log) stored(ctx context.Context, start uint64, n int) ([]stored, error) {
-	entries, err := l.load(ctx, start, n)
-	if err != nil {
-		return nil, err
-	}
-	return entries, l.read(func(s *state) error {
-		for _, e := range entries {
-			if *s.leafHash(e.leaf.Index) != e.hash {
-				return l.damaged(e.leaf.Index, errors.New("it is not the one in the tree"))
-			}
-		}
-		return nil
-	})
+// An EntryReader reads entries and blobs from the store, and halts the log if they are damaged.
+type EntryReader struct {
+	store     store.Store
+	published published
+	health    *health
+	issuers   sync.Map // a cache of DER, by entry.Digest
 }
 
 // An Entry is a published entry.
@@ -78,39 +32,43 @@ type Entry struct {
 	Extra     entry.Extra
 }
 
+type storedEntry struct {
+	entry.Record
+	leaf *entry.Leaf
+	hash tlog.Hash
+}
+
 // Entries returns the entries from start on: n of them, or fewer at the end of the log.
-func (l *Log) Entries(ctx context.Context, start uint64, n int) ([]Entry, error) {
-	err := l.read(func(s *state) error {
-		if start >= s.size() {
-			return refusal.Errorf(refusal.NotFound, "there is no entry %d; the log has %d", start, s.size())
+func (r *EntryReader) Entries(ctx context.Context, start uint64, n int) ([]Entry, error) {
+	err := r.published.read(func(v state.View) error {
+		if start >= v.Size() {
+			return refusal.Errorf(refusal.NotFound, "there is no entry %d; the log has %d", start, v.Size())
 		}
-		n = int(min(uint64(n), s.size()-start))
+		n = int(min(uint64(n), v.Size()-start))
 		return nil
 	})
 	if err != nil {
 		return nil, err
 	}
-	records, err := l.stored(ctx, start, n)
+	stored, err := r.loadPublished(ctx, start, n)
 	if err != nil {
 		return nil, err
 	}
+
 	entries := make([]Entry, n)
-	for i, r := range records {
-		entries[i] = Entry{r.leaf, r.Leaf, entry.Extra{Precert: r.Precert, Issuers: make([][]byte, len(r.Issuers))}}
-		for j, digest := range r.Issuers {
-			if entries[i].Extra.Issuers[j], err = l.issuer(ctx, digest); refusal.CodeOf(err) == refusal.NotFound {
-				return nil, l.damaged(r.leaf.Index, fmt.Errorf("its issuer %x is missing", digest))
-			} else if err != nil {
-				return nil, err
-			}
+	for i, e := range stored {
+		issuers, err := r.issuersOf(ctx, e)
+		if err != nil {
+			return nil, err
 		}
+		entries[i] = Entry{Leaf: e.leaf, LeafBytes: e.Leaf, Extra: entry.Extra{Precert: e.Precert, Issuers: issuers}}
 	}
 	return entries, nil
 }
 
 // Chain returns the chain with which an entry was admitted, whatever the roots are now.
-func (l *Log) Chain(ctx context.Context, index uint64) (chain.Chain, error) {
-	entries, err := l.Entries(ctx, index, 1)
+func (r *EntryReader) Chain(ctx context.Context, index uint64) (chain.Chain, error) {
+	entries, err := r.Entries(ctx, index, 1)
 	if err != nil {
 		return nil, err
 	}
@@ -121,43 +79,125 @@ func (l *Log) Chain(ctx context.Context, index uint64) (chain.Chain, error) {
 	return c, nil
 }
 
-func (l *Log) issuer(ctx context.Context, digest entry.Digest) ([]byte, error) {
-	if der, ok := l.issuers.Load(digest); ok {
+// ChainOf returns the chain with which a certificate was first admitted, or nil if it is not logged.
+func (r *EntryReader) ChainOf(ctx context.Context, id proof.CertID) (chain.Chain, error) {
+	history := r.published.history(id)
+	if len(history) == 0 {
+		return nil, nil
+	}
+	return r.Chain(ctx, history[0])
+}
+
+// load reads entries that a stored head covers, so they must be there.
+func (r *EntryReader) load(ctx context.Context, start uint64, n int) ([]storedEntry, error) {
+	ctx, cancel := context.WithTimeout(ctx, 6*storeTimeout)
+	defer cancel()
+	records, err := r.store.Entries(ctx, start, n)
+	if err == nil && len(records) < n { // halting is final, so look twice
+		records, err = r.store.Entries(ctx, start, n)
+	}
+	if err != nil {
+		return nil, r.health.storeError(err)
+	}
+	if len(records) < n {
+		return nil, r.health.damagedEntry(start+uint64(len(records)), errors.New("it is missing"))
+	}
+
+	entries := make([]storedEntry, n)
+	for i := range entries {
+		index := start + uint64(i)
+		entries[i], err = parseEntry(records[i], index)
+		if err != nil {
+			return nil, r.health.damagedEntry(index, err)
+		}
+	}
+	return entries, nil
+}
+
+func parseEntry(encoded []byte, index uint64) (storedEntry, error) {
+	record, err := entry.ParseRecord(encoded)
+	if err != nil {
+		return storedEntry{}, err
+	}
+	leaf, err := entry.ParseLeaf(record.Leaf)
+	if err != nil {
+		return storedEntry{}, err
+	}
+	if leaf.Index != index {
+		return storedEntry{}, fmt.Errorf("it calls itself entry %d", leaf.Index)
+	}
+	return storedEntry{Record: record, leaf: leaf, hash: tlog.RecordHash(record.Leaf)}, nil
+}
+
+// loadPublished reads published entries and checks them against the tree.
+func (r *EntryReader) loadPublished(ctx context.Context, start uint64, n int) ([]storedEntry, error) {
+	entries, err := r.load(ctx, start, n)
+	if err != nil {
+		return nil, err
+	}
+	return entries, r.published.read(func(v state.View) error {
+		for _, e := range entries {
+			if v.LeafHash(e.leaf.Index) != e.hash {
+				return r.health.damagedEntry(e.leaf.Index, errors.New("it is not the one in the tree"))
+			}
+		}
+		return nil
+	})
+}
+
+func (r *EntryReader) issuersOf(ctx context.Context, e storedEntry) ([][]byte, error) {
+	issuers := make([][]byte, len(e.Issuers))
+	for i, digest := range e.Issuers {
+		der, err := r.issuer(ctx, digest)
+		if refusal.CodeOf(err) == refusal.NotFound {
+			return nil, r.health.damagedEntry(e.leaf.Index, fmt.Errorf("its issuer %x is missing", digest))
+		}
+		if err != nil {
+			return nil, err
+		}
+		issuers[i] = der
+	}
+	return issuers, nil
+}
+
+func (r *EntryReader) issuer(ctx context.Context, digest entry.Digest) ([]byte, error) {
+	if der, ok := r.issuers.Load(digest); ok {
 		return der.([]byte), nil
 	}
-	r, err := l.Blob(ctx, digest)
+	blob, err := r.Blob(ctx, digest)
 	if err != nil {
 		return nil, err
 	}
-	der, err := io.ReadAll(r)
+	der, err := io.ReadAll(blob)
 	if err != nil {
 		return nil, err
 	}
-	l.issuers.Store(digest, der)
+	r.issuers.Store(digest, der)
 	return der, nil
 }
 
 // Blob opens the issuer, authority or CRL with the given hash.
-func (l *Log) Blob(ctx context.Context, digest entry.Digest) (io.Reader, error) {
-	r, err := store.OpenBlob(ctx, l.cfg.Store, digest)
+func (r *EntryReader) Blob(ctx context.Context, digest entry.Digest) (io.Reader, error) {
+	blob, err := store.OpenBlob(ctx, r.store, digest)
 	if errors.Is(err, store.ErrNotFound) {
 		return nil, refusal.Errorf(refusal.NotFound, "there is no blob %x", digest)
-	} else if err != nil {
-		return nil, l.storeError(err)
 	}
-	return checkedBlob{l, r}, nil
+	if err != nil {
+		return nil, r.health.storeError(err)
+	}
+	return checkedBlob{blob: blob, health: r.health}, nil
 }
 
 // A checkedBlob halts the log on damage, which in a long blob shows only at the end.
 type checkedBlob struct {
-	log *Log
-	r   io.Reader
+	blob   io.Reader
+	health *health
 }
 
 func (b checkedBlob) Read(p []byte) (int, error) {
-	n, err := b.r.Read(p)
+	n, err := b.blob.Read(p)
 	if err != nil && !errors.Is(err, io.EOF) {
-		err = b.log.storeError(err)
+		err = b.health.storeError(err)
 	}
 	return n, err
 }

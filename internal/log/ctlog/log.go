@@ -1,30 +1,26 @@
 // Package ctlog is the log itself: it orders writes, signs heads and makes proofs.
 //
-// One goroutine, the sequencer, makes every change. It stages a group of writes beside the
+// One goroutine, the sequencer, makes every change. It stages a batch of writes beside the
 // published state, commits them to the store under a new head by compare-and-swap, and only then
 // publishes them. So a reader sees one head with exactly its trees and its accumulator, and
 // replicas that share a store need no leader.
+//
+// Whether a certificate may enter at all is decided before it gets here, in package admission.
 package ctlog
 
 import (
+	"bytes"
 	"context"
 	"crypto/ecdsa"
 	"errors"
-	"fmt"
 	"log/slog"
-	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
+	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
-	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/proof"
 )
-
-// ErrHalted means that the log has found its state in doubt and signs nothing more.
-var ErrHalted = errors.New("the log has stopped signing")
 
 // Keys are a log's secrets.
 type Keys struct {
@@ -32,7 +28,7 @@ type Keys struct {
 	Accumulator *accumulator.Secret
 }
 
-// A Config describes a log. Every field but Clock is required.
+// A Config describes a log. Every field but Clock and State is required.
 type Config struct {
 	Identity *proof.Log
 	Keys     Keys
@@ -40,134 +36,86 @@ type Config struct {
 	Anchor   Anchor
 	Logger   *slog.Logger
 	Clock    Clock
+	State    state.State // must be empty; by default it is kept in memory
 }
 
-// A Log is a running log. It is safe for concurrent use.
+// A Log is a running log, put together from its parts. All of them are safe for concurrent use.
 type Log struct {
-	cfg    Config
-	shared store.Shared // nil unless other processes write to the store
+	*Submitter
+	*Revoker
+	*Prover
+	*Index
+	*EntryReader
 
-	mu        sync.RWMutex // held by readers, and by the sequencer while it publishes
-	published state
-
-	// The sequencer's own.
-	tree     searchtree.Tree
-	expiries expiryHeap
-	clock    clockGuard
-	unsure   bool // the store may hold a head that is not published
-	anchored uint64
-	claims   []claim
-	loaded   map[string]bool // keys of the stored claims that are dealt with
-
-	writes, urgent chan *op
-	stop           context.CancelFunc
-	stopped        chan struct{}
-
-	halted    atomic.Pointer[error]     // final
-	trouble   atomic.Pointer[error]     // why the last round failed, if it did
-	busy      atomic.Pointer[time.Time] // when the round under way began
-	issuers   sync.Map                  // entry.Digest to DER
-	recent    recentList
-	refresher refresher
-
-	// What anyone can ask for again and again takes a bounded share of the processor and the store.
-	presenters, revokers, resubmitters gate
+	identity  *proof.Log
+	health    *health
+	clock     *clockGuard
+	sequencer *sequencer
+	refresher *refresher
+	presenter *presenter
 }
 
 // Open rebuilds the log's state from its store, checks it against the stored head and the
 // anchor, and starts the sequencer. The caller closes the store, after the log.
 func Open(ctx context.Context, cfg Config) (*Log, error) {
-	if !cfg.Keys.Signing.PublicKey.Equal(cfg.Identity.PublicKey()) ||
-		string(cfg.Keys.Accumulator.Public().Bytes()) != string(cfg.Identity.AccumulatorKey()) {
+	sameKeys := cfg.Keys.Signing.PublicKey.Equal(cfg.Identity.PublicKey()) &&
+		bytes.Equal(cfg.Keys.Accumulator.Public().Bytes(), cfg.Identity.AccumulatorKey())
+	if !sameKeys {
 		return nil, errors.New("the keys are not the ones in log.json")
 	}
-	l := &Log{
-		cfg:     cfg,
-		clock:   clockGuard{Clock: cfg.Clock.withDefaults()},
-		writes:  make(chan *op, maxQueue),
-		urgent:  make(chan *op, maxQueue),
-		stopped: make(chan struct{}),
-		loaded:  make(map[string]bool),
-
-		refresher:  refresher{turn: make(gate, 1)},
-		presenters: make(gate, 1), revokers: make(gate, 2), resubmitters: make(gate, 4),
+	if cfg.State == nil {
+		cfg.State = state.NewMemory(cfg.Keys.Accumulator)
 	}
-	l.shared, _ = cfg.Store.(store.Shared)
-	l.published.init(accumulator.NewSet(cfg.Keys.Accumulator))
 
-	// The anchor is read first: a replica may move it on while this one loads.
-	anchors, err := cfg.Anchor.Load()
-	if err != nil {
+	health := &health{logger: cfg.Logger}
+	clock := newClockGuard(cfg.Clock)
+	signer := signer{identity: cfg.Identity, key: cfg.Keys.Signing}
+	published := published{state: cfg.State, health: health}
+	entries := &EntryReader{store: cfg.Store, published: published, health: health}
+
+	sequencer := newSequencer(health, newCommitter(cfg, health, clock, signer, entries))
+	if err := sequencer.start(ctx); err != nil {
 		return nil, err
 	}
-	for _, head := range anchors {
-		l.claims = append(l.claims, claim{head, "on record"})
-	}
-	if err := l.reconcile(ctx, true); err != nil {
-		return nil, err
-	}
-	if l.round(ctx, nil); l.Ready() != nil && (l.shared == nil || l.published.head == nil || l.halted.Load() != nil) {
-		return nil, l.Ready()
-	}
-	ctx, l.stop = context.WithCancel(context.WithoutCancel(ctx))
-	go l.sequence(ctx)
-	return l, nil
+
+	refresher := newRefresher(cfg.Store, published, health, sequencer)
+	return &Log{
+		Submitter:   newSubmitter(published, entries, clock, signer, refresher, sequencer),
+		Revoker:     newRevoker(published, sequencer),
+		Prover:      &Prover{published: published, health: health, signer: signer},
+		Index:       &Index{published: published, sequencer: sequencer},
+		EntryReader: entries,
+		identity:    cfg.Identity,
+		health:      health,
+		clock:       clock,
+		sequencer:   sequencer,
+		refresher:   refresher,
+		presenter:   newPresenter(cfg.Identity, published, refresher, sequencer),
+	}, nil
 }
 
-// Close finishes the group being written and stops the sequencer.
-func (l *Log) Close() {
-	l.stop()
-	<-l.stopped
-}
+// Close finishes the batch being written and stops the sequencer.
+func (l *Log) Close() { l.sequencer.close() }
 
 // Identity returns the log's public identity.
-func (l *Log) Identity() *proof.Log { return l.cfg.Identity }
+func (l *Log) Identity() *proof.Log { return l.identity }
 
 // Now reads the log's clock, less any jump that the log has refused to follow.
 func (l *Log) Now() time.Time { return l.clock.believed() }
 
 // Ready returns why the log is not signing heads, or nil if it is.
-func (l *Log) Ready() error {
-	for _, reason := range []*error{l.halted.Load(), l.trouble.Load()} {
-		if reason != nil {
-			return *reason
-		}
-	}
-	return l.stuck()
-}
+func (l *Log) Ready() error { return l.health.ready() }
 
-// stuck reports a round that does not end, as when a disk hangs: no timeout interrupts that.
-func (l *Log) stuck() error {
-	if since := l.busy.Load(); since != nil && time.Since(*since) > maxRound {
-		return fmt.Errorf("the log has been waiting for its storage since %s", since.UTC().Format(time.RFC3339))
-	}
-	return nil
-}
+// Tick returns once the log has caught up with its store and its clock: what was due to expire
+// has expired, and the head is signed at the present time.
+func (l *Log) Tick(ctx context.Context) error { return l.sequencer.writeUrgently(ctx, tick) }
 
-// halt stops the log for good and returns the reason, which wraps ErrHalted.
-func (l *Log) halt(cause error) error {
-	err := fmt.Errorf("%w: %w", ErrHalted, cause)
-	if l.halted.CompareAndSwap(nil, &err) {
-		l.cfg.Logger.Error(ErrHalted.Error(), "cause", cause)
-	}
-	return err
-}
+// Refresh brings a replica up to date with the others, so that a client reads its own writes
+// wherever it lands. If the store is slow or away it reports false, and the published head will do.
+func (l *Log) Refresh(ctx context.Context) (current bool) { return l.refresher.refresh(ctx) }
 
-// storeError halts the log if err shows that its store is damaged.
-func (l *Log) storeError(err error) error {
-	if errors.Is(err, store.ErrBroken) || errors.Is(err, store.ErrDamagedBlob) {
-		return l.halt(err)
-	}
-	return fmt.Errorf("storage: %w", err)
-}
-
-// read runs f on the published state, which stays as it is meanwhile; f must be quick.
-// A halted log vouches for nothing, not even its last head, which may be a restored one.
-func (l *Log) read(f func(*state) error) error {
-	if l.halted.Load() != nil {
-		return refusal.Errorf(refusal.Unavailable, "%v", ErrHalted)
-	}
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	return f(&l.published)
+// Present compares a head that someone has with the log's history. If the log signed it and has
+// lost it, the log halts, and stays halted across restarts.
+func (l *Log) Present(ctx context.Context, head proof.SignedHead) error {
+	return l.presenter.present(ctx, head)
 }

@@ -5,58 +5,63 @@ import (
 	"context"
 	"sync/atomic"
 	"time"
+
+	"github.com/ctstaple/ctstaple/internal/store"
 )
 
 const refreshWait = 2 * time.Second
 
-// A gate lets as many callers through at once as it has capacity.
-type gate chan struct{}
-
-func (g gate) pass(ctx context.Context, f func() error) error {
-	select {
-	case g <- struct{}{}:
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-	defer func() { <-g }()
-	return f()
-}
-
-// A refresher lets all the readers that are waiting share one look at the store.
+// A refresher brings a replica up to date for its readers. All who are waiting share one look at
+// the store.
 type refresher struct {
-	turn  gate
-	begun atomic.Uint64
-	err   error // of the last look
+	store     store.Store
+	shared    bool // other replicas write to the store
+	published published
+	health    *health
+	sequencer *sequencer
+
+	begun atomic.Uint64 // counts the looks
+	turn  limiter       // lets one look run at a time, and guards err
+	err   error         // of the last look
 }
 
-// Refresh brings a replica up to date with the others, so that a client reads its own writes
-// wherever it lands. If the store is slow or away it reports false, and the published head will do.
-func (l *Log) Refresh(ctx context.Context) (current bool) {
-	if l.shared == nil || l.Ready() != nil {
-		return l.shared == nil
+func newRefresher(st store.Store, p published, health *health, s *sequencer) *refresher {
+	_, shared := st.(store.Shared)
+	return &refresher{store: st, shared: shared, published: p, health: health, sequencer: s, turn: make(limiter, 1)}
+}
+
+func (r *refresher) refresh(ctx context.Context) (current bool) {
+	if !r.shared {
+		return true
 	}
+	if r.health.ready() != nil {
+		return false
+	}
+
 	ctx, cancel := context.WithTimeout(ctx, refreshWait)
 	defer cancel()
-	r := &l.refresher
 	before := r.begun.Load()
-	return r.turn.pass(ctx, func() error {
-		if r.begun.CompareAndSwap(before, before+1) { // otherwise a look began after this call did
-			r.err = l.look(context.WithoutCancel(ctx))
+	err := r.turn.run(ctx, func() error {
+		// A look that began after this call did is as good as its own.
+		if r.begun.Load() == before {
+			r.begun.Add(1)
+			r.err = r.look(context.WithoutCancel(ctx))
 		}
 		return r.err
-	}) == nil
+	})
+	return err == nil
 }
 
-// look troubles the sequencer only if there is something new.
-func (l *Log) look(ctx context.Context) error {
+// look calls the sequencer only if the stored head is new.
+func (r *refresher) look(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, refreshWait)
 	defer cancel()
-	stored, err := l.cfg.Store.Head(ctx)
+	stored, err := r.store.Head(ctx)
 	if err != nil {
 		return err
 	}
-	if head, err := l.Head(); err != nil || bytes.Equal(stored, head.Bytes()) {
+	if head, err := r.published.head(); err != nil || bytes.Equal(stored, head.Bytes()) {
 		return err
 	}
-	return l.do(ctx, l.urgent, nil)
+	return r.sequencer.catchUp(ctx, nil)
 }

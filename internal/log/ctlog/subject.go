@@ -1,75 +1,69 @@
 package ctlog
 
 import (
-	"context"
 	"crypto/sha256"
 	"crypto/x509"
 	"encoding/asn1"
-	"errors"
 	"slices"
-	"time"
 
+	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
-	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// A subject is the certificate that an entry is about, with all that can be worked out before
-// its turn comes.
+// A subject is the certificate that an entry is about, ready for the sequencer.
 type subject struct {
-	cert    entry.Cert
+	state.Cert
+	logged  entry.Cert
 	precert []byte
 	issuers []entry.Digest
 	chain   chain.Chain // nil if the issuers are known to be stored
-
-	id       proof.CertID
-	element  accumulator.Element
-	keys     [][]byte // in the search tree
-	key      entry.Digest
-	serial   SerialKey
-	family   FamilyKey
-	notAfter time.Time
 }
 
-func (s *subject) derive() error {
-	facts, err := s.cert.Facts()
+func newSubject(id proof.CertID, logged entry.Cert, issuers []entry.Digest) (*subject, error) {
+	facts, err := logged.Facts()
 	if err != nil {
-		return err
+		return nil, err
 	}
-	s.element = accumulator.ElementOf(s.id)
-	s.keys = make([][]byte, len(facts.Names))
-	for i, name := range facts.Names {
-		s.keys[i] = name.Key(s.id)
+	return &subject{Cert: state.NewCert(id, facts, issuers), logged: logged, issuers: issuers}, nil
+}
+
+func subjectOfEntry(e storedEntry) (*subject, error) {
+	s, err := newSubject(e.leaf.ID, e.leaf.Cert, e.Issuers)
+	if err != nil {
+		return nil, err
 	}
-	s.key = sha256.Sum256(facts.SPKI)
-	s.serial = newSerialKey(facts.Serial)
-	s.family = newFamilyKey(s.issuers, facts.Scope)
-	s.notAfter = facts.NotAfter
-	return nil
+	s.precert = e.Precert
+	return s, nil
 }
 
 func subjectOfChain(c chain.Chain) (*subject, error) {
-	s := &subject{chain: c}
-	if entry.IsPrecert(c[0]) {
-		if signsPrecertsOnly(c.Issuer()) {
-			return nil, refusal.Errorf(refusal.BadChain, "Precertificate Signing Certificates are not supported; sign precertificates with the issuing CA's key")
-		}
-		s.precert = c[0].Raw
+	if entry.IsPrecert(c[0]) && signsPrecertsOnly(c.Issuer()) {
+		return nil, refusal.Errorf(refusal.BadChain, "Precertificate Signing Certificates are not supported; sign precertificates with the issuing CA's key")
 	}
+	var issuers []entry.Digest
 	for _, issuer := range c[1:] {
-		s.issuers = append(s.issuers, sha256.Sum256(issuer.Raw))
+		issuers = append(issuers, sha256.Sum256(issuer.Raw))
 	}
-	var err error
-	if s.cert, err = entry.NewCert(c[0], c.Issuer()); err == nil {
-		s.id, err = s.cert.ID(c.Issuer())
-	}
-	if err == nil {
-		err = s.derive()
-	}
+
+	logged, err := entry.NewCert(c[0], c.Issuer())
 	if err != nil {
 		return nil, refusal.Errorf(refusal.Malformed, "%v", err)
+	}
+	id, err := logged.ID(c.Issuer())
+	if err != nil {
+		return nil, refusal.Errorf(refusal.Malformed, "%v", err)
+	}
+	s, err := newSubject(id, logged, issuers)
+	if err != nil {
+		return nil, refusal.Errorf(refusal.Malformed, "%v", err)
+	}
+
+	s.chain = c
+	if logged.Precert {
+		s.precert = c[0].Raw
 	}
 	return s, nil
 }
@@ -77,22 +71,4 @@ func subjectOfChain(c chain.Chain) (*subject, error) {
 // signsPrecertsOnly recognises the special-purpose issuer of RFC 6962, section 3.1.
 func signsPrecertsOnly(issuer *x509.Certificate) bool {
 	return slices.ContainsFunc(issuer.UnknownExtKeyUsage, asn1.ObjectIdentifier{1, 3, 6, 1, 4, 1, 11129, 2, 4, 4}.Equal)
-}
-
-func subjectOfEntry(e stored) (*subject, error) {
-	s := &subject{cert: e.leaf.Cert, precert: e.Precert, issuers: e.Issuers, id: e.leaf.ID}
-	return s, s.derive()
-}
-
-// subjectInSlot reads back a logged certificate as it was first admitted. It is for the sequencer.
-func (l *Log) subjectInSlot(ctx context.Context, slot int) (*subject, error) {
-	history := l.published.history(slot)
-	entries, err := l.stored(ctx, history[len(history)-1], 1)
-	if err != nil {
-		return nil, err
-	}
-	if entries[0].leaf.ID != l.published.rows.At(slot).id {
-		return nil, l.halt(errors.New("the index of entries by certificate is damaged"))
-	}
-	return subjectOfEntry(entries[0])
 }

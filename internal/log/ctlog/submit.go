@@ -3,12 +3,13 @@ package ctlog
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
+	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
-	"github.com/ctstaple/ctstaple/internal/scheme/signed"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -19,106 +20,115 @@ const maxEncodings = 8
 // errChanged means that a certificate gained an entry after the submitter looked.
 var errChanged = errors.New("the certificate has a new entry")
 
+// A Submitter logs certificates.
+type Submitter struct {
+	published published
+	entries   *EntryReader
+	clock     *clockGuard
+	signer    signer
+	refresher *refresher
+	sequencer *sequencer
+	rereads   limiter // anyone can resubmit a certificate, and each time costs a read of the store
+}
+
+func newSubmitter(p published, entries *EntryReader, clock *clockGuard, signer signer, r *refresher, s *sequencer) *Submitter {
+	return &Submitter{published: p, entries: entries, clock: clock, signer: signer, refresher: r, sequencer: s, rereads: make(limiter, 4)}
+}
+
 // Submit logs the first certificate of c, whose root the caller accepts, and returns its SCT once
 // the entry is durable. Submitting the same bytes again returns the same SCT.
-func (l *Log) Submit(ctx context.Context, c chain.Chain) (*entry.SCT, error) {
-	if err := c.CheckUnexpired(l.Now()); err != nil {
+func (u *Submitter) Submit(ctx context.Context, c chain.Chain) (*entry.SCT, error) {
+	if err := c.CheckUnexpired(u.clock.believed()); err != nil {
 		return nil, err
 	}
 	s, err := subjectOfChain(c)
 	if err != nil {
 		return nil, err
 	}
-	l.refreshIfKnown(ctx, s.id)
-	for {
-		leaf, err := l.submit(ctx, s)
-		if err == nil {
-			return l.sct(leaf)
-		} else if !errors.Is(err, errChanged) {
-			return nil, err
-		}
+	if u.refresher.shared && u.published.status(s.ID) != proof.Unknown {
+		// Otherwise this replica might confirm an entry that another has just revoked.
+		u.refresher.refresh(ctx)
 	}
+
+	leaf, err := u.findOrAppend(ctx, s)
+	for errors.Is(err, errChanged) {
+		leaf, err = u.findOrAppend(ctx, s)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return u.signer.signSCT(leaf)
 }
 
-// refreshIfKnown keeps a replica from confirming an entry that another has just revoked.
-func (l *Log) refreshIfKnown(ctx context.Context, id proof.CertID) {
-	if l.shared != nil && l.Status(id) != proof.Unknown {
-		l.Refresh(ctx)
-	}
-}
-
-func (l *Log) submit(ctx context.Context, s *subject) (leaf *entry.Leaf, err error) {
-	// Earlier entries are compared here, so that resubmissions never occupy the sequencer.
+// findOrAppend compares s with its earlier entries itself, so that resubmissions never occupy the sequencer.
+func (u *Submitter) findOrAppend(ctx context.Context, s *subject) (*entry.Leaf, error) {
 	var history []uint64
-	err = l.read(func(st *state) error {
-		slot, ok := st.byID.Get(s.id)
-		if !ok {
+	err := u.published.read(func(v state.View) error {
+		status, _ := v.Find(s.ID)
+		if status == proof.Unknown {
 			return nil
 		}
-		history = st.history(slot)
-		return admissible(st.rows.At(slot).status, st.blocked[s.key])
+		history = v.History(s.ID)
+		return checkStatus(status, v.IsBlocked(s.Key))
 	})
 	if err != nil {
 		return nil, err
 	}
-	for _, index := range history {
-		var entries []stored
-		err := l.resubmitters.pass(ctx, func() (err error) {
-			entries, err = l.stored(ctx, index, 1)
+
+	for _, index := range slices.Backward(history) {
+		var earlier []storedEntry
+		err := u.rereads.run(ctx, func() (err error) {
+			earlier, err = u.entries.loadPublished(ctx, index, 1)
 			return err
 		})
 		if err != nil {
 			return nil, err
 		}
-		if entries[0].leaf.Cert.Equal(s.cert) {
-			return entries[0].leaf, nil
+		if earlier[0].leaf.Cert.Equal(s.logged) {
+			return earlier[0].leaf, nil
 		}
 	}
 	if len(history) >= maxEncodings {
 		return nil, refusal.Errorf(refusal.TooLarge, "the certificate is current, and already logged in %d encodings, which is the limit", len(history))
 	}
 
-	var staged *entry.Leaf
-	err = l.do(ctx, l.writes, func(_ context.Context, t *txn) error {
-		slot, status := t.find(s.id)
-		if err := admissible(status, t.isBlocked(s.key)); err != nil {
-			return err
-		}
-		switch {
-		case t.time.After(s.notAfter):
-			return refusal.Errorf(refusal.Expired, "the certificate expired at %s", s.notAfter.UTC().Format(time.RFC3339))
-		case status == proof.Unknown:
-			staged = t.append(s, entry.Issued, nil)
-		case t.latest[s.id] != nil || len(t.base.history(slot)) != len(history):
-			return errChanged
-		default:
-			staged = t.append(s, entry.Reencoded, nil)
-		}
-		return nil
+	var leaf *entry.Leaf
+	err = u.sequencer.write(ctx, func(_ context.Context, b *batch) (err error) {
+		leaf, err = stageSubmission(b, s, len(history))
+		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	return staged, nil
+	return leaf, nil
 }
 
-func admissible(status proof.Status, blocked bool) error {
+// stageSubmission stages s, which differs from as many of its earlier entries as were compared.
+func stageSubmission(b *batch, s *subject, compared int) (*entry.Leaf, error) {
+	status := b.draft.Status(s.ID)
+	if err := checkStatus(status, b.draft.IsBlocked(s.Key)); err != nil {
+		return nil, err
+	}
+	switch {
+	case b.time.After(s.NotAfter):
+		return nil, refusal.Errorf(refusal.Expired, "the certificate expired at %s", s.NotAfter.UTC().Format(time.RFC3339))
+	case status == proof.Unknown:
+		return b.append(s, entry.Issued, nil), nil
+	case b.hasStaged(s.ID) || len(b.base.History(s.ID)) != compared:
+		return nil, errChanged
+	}
+	return b.append(s, entry.Reencoded, nil), nil
+}
+
+// checkStatus refuses a certificate that can never be current again.
+func checkStatus(status proof.Status, keyBlocked bool) error {
 	switch {
 	case status == proof.Revoked:
 		return refusal.Errorf(refusal.Revoked, "the certificate has been revoked")
 	case status == proof.Expired:
 		return refusal.Errorf(refusal.Expired, "the certificate has expired")
-	case blocked:
+	case keyBlocked:
 		return refusal.Errorf(refusal.KeyBlocked, "the certificate's key was reported compromised; make a new key")
 	}
 	return nil
-}
-
-func (l *Log) sct(leaf *entry.Leaf) (*entry.SCT, error) {
-	signature, err := signed.SignCT(l.cfg.Keys.Signing, leaf.Bytes())
-	if err != nil {
-		return nil, err
-	}
-	id := l.cfg.Identity.ID()
-	return &entry.SCT{LogID: id[:], Timestamp: uint64(leaf.Time.UnixMilli()), Extensions: leaf.Extensions(), Signature: signature}, nil
 }

@@ -66,7 +66,8 @@ func Open(ctx context.Context, cfg Config) (*Node, error) {
 	if err := n.ReloadRoots(); err != nil {
 		return nil, err
 	}
-	if n.store, err = OpenStore(ctx, cfg.Dir, cfg.Store, cfg.Logger); err != nil {
+	n.store, err = OpenStore(ctx, cfg.Dir, cfg.Store, cfg.Logger)
+	if err != nil {
 		return nil, err
 	}
 	n.Log, err = ctlog.Open(ctx, ctlog.Config{

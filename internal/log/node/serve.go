@@ -36,7 +36,7 @@ func (n *Node) Serve(ctx context.Context, l net.Listener) error {
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownGrace)
 	defer cancel()
-	if srv.Shutdown(ctx) != nil {
+	if err := srv.Shutdown(ctx); err != nil {
 		return srv.Close()
 	}
 	return nil

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
@@ -16,7 +17,6 @@ import (
 )
 
 const (
-	maxAuthority     = chain.MaxLength*chain.MaxCertificate + 4096
 	authorityTimeout = 30 * time.Second
 	listTimeout      = 10 * time.Minute
 )
@@ -45,18 +45,18 @@ func (p *pass) apply(ctx context.Context, e api.Entry) error {
 		return err
 	}
 	if authority.Request != nil {
-		return judge(p.cfg.Log.RevokeRelayed(ctx, c, *authority.Request))
+		return markFinal(p.cfg.Log.RevokeRelayed(ctx, c, *authority.Request))
 	}
 	if id, err := proof.NewCertID(c[0], c.Issuer()); err == nil && p.cfg.Log.Status(id) == proof.Revoked {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, listTimeout)
 	defer cancel()
-	return judge(p.relay.Revoke(ctx, c, authority.CRL.Digest))
+	return markFinal(p.relay.Revoke(ctx, c, authority.CRL.Digest))
 }
 
-// judge marks this log's own refusals as final, unless they are about its own state.
-func judge(err error) error {
+// markFinal marks this log's own refusals as final, unless they are about its own state.
+func markFinal(err error) error {
 	switch refusal.CodeOf(err) {
 	case "", refusal.Busy, refusal.Unavailable, refusal.NotFound:
 		return err
@@ -75,8 +75,8 @@ func (p *pass) chainOf(ctx context.Context, leaf *entry.Leaf, encodedExtra []byt
 	if err == nil {
 		return c, nil
 	}
-	if history := p.cfg.Log.History(leaf.ID); len(history) > 0 {
-		return p.cfg.Log.Chain(ctx, history[0])
+	if logged, err := p.cfg.Log.ChainOf(ctx, leaf.ID); logged != nil || err != nil {
+		return logged, err
 	}
 	if refusal.CodeOf(err) == refusal.UnknownRoot {
 		return nil, errForeign
@@ -93,7 +93,8 @@ func (p *pass) authority(ctx context.Context, digest entry.Digest) (entry.Author
 			return entry.Authority{}, err
 		}
 		defer body.Close()
-		if p.lastAuthority, err = fileio.ReadAll(body, maxAuthority); err != nil {
+		p.lastAuthority, err = fileio.ReadAll(body, crl.MaxAuthority)
+		if err != nil {
 			return entry.Authority{}, err
 		}
 		if sha256.Sum256(p.lastAuthority) != digest {

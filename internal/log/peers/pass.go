@@ -20,15 +20,15 @@ const (
 	maxFailures = 16      // in one pass, of new entries and again of those set aside
 )
 
-// A place is how far a peer has been followed. Replicas may overwrite each other's: any place is
+// A cursor is how far a peer has been followed. Replicas may overwrite each other's: any cursor is
 // true, and going over an entry twice changes nothing.
-type place struct {
+type cursor struct {
 	Next  uint64   `json:"next"`
 	Retry []uint64 `json:"retry,omitempty"` // entries before Next that failed, but may yet succeed
 }
 
-// placeKey depends on the roots, so that a new root has the entries that were foreign read again.
-func (f *follower) placeKey(roots *chain.Roots) string {
+// cursorKey depends on the roots, so that a new root has the entries that were foreign read again.
+func (f *follower) cursorKey(roots *chain.Roots) string {
 	ders := chain.Chain(roots.Certificates()).Raw()
 	slices.SortFunc(ders, bytes.Compare)
 	digest := sha256.Sum256(bytes.Join(ders, nil))
@@ -39,10 +39,10 @@ func (f *follower) placeKey(roots *chain.Roots) string {
 type pass struct {
 	*follower
 	roots *chain.Roots
-	relay crlwatch.Relay
+	relay *crlwatch.Relay
 
 	key    string
-	place  place
+	cursor cursor
 	stored []byte
 
 	page  []api.Entry // the last that was fetched
@@ -52,27 +52,30 @@ type pass struct {
 }
 
 func (f *follower) pass(ctx context.Context) (err error) {
-	p := &pass{follower: f, roots: f.cfg.Roots(), relay: crlwatch.Relay{Watcher: f.cfg.CRLs, Fetch: f.api.Blob}}
-	p.key = f.placeKey(p.roots)
-	if p.stored, err = f.cfg.Store.Get(ctx, p.key); err != nil && !errors.Is(err, store.ErrNotFound) {
+	p := &pass{follower: f, roots: f.cfg.Roots(), relay: f.cfg.CRLs.NewRelay(f.api.Blob)}
+	p.key = f.cursorKey(p.roots)
+	p.stored, err = f.cfg.Store.Get(ctx, p.key)
+	if err != nil && !errors.Is(err, store.ErrNotFound) {
 		return err
 	}
-	if json.Unmarshal(p.stored, &p.place) != nil {
-		p.place = place{} // starting over is always safe
+	if err := json.Unmarshal(p.stored, &p.cursor); err != nil {
+		p.cursor = cursor{} // starting over is always safe
 	}
-	// The list of revocations is not signed. The head keeps a false answer from moving the place
+	// The list of revocations is not signed. The head keeps a false answer from moving the cursor
 	// past entries that are yet to come.
 	head, err := f.client.Head(ctx)
 	if err != nil {
 		return err
 	}
-	waiting := len(p.place.Retry)
-	return errors.Join(p.advance(ctx, head.Size()), p.retry(ctx, waiting), p.save(ctx))
+	waiting := len(p.cursor.Retry)
+	advanceErr := p.advance(ctx, head.Size())
+	retryErr := p.retry(ctx, waiting)
+	return errors.Join(advanceErr, retryErr, p.save(ctx))
 }
 
 func (p *pass) save(ctx context.Context) error {
-	p.metrics.waiting.WithLabelValues(p.peer.URL()).Set(float64(len(p.place.Retry)))
-	encoded, err := json.Marshal(p.place)
+	p.metrics.waiting.WithLabelValues(p.peer.URL()).Set(float64(len(p.cursor.Retry)))
+	encoded, err := json.Marshal(p.cursor)
 	if err != nil || bytes.Equal(encoded, p.stored) {
 		return err
 	}
@@ -82,27 +85,29 @@ func (p *pass) save(ctx context.Context) error {
 
 // advance reads the entries before size. One that fails is set aside, and holds up no other.
 func (p *pass) advance(ctx context.Context, size uint64) (failure error) {
-	for failures := 0; p.place.Next < size; {
-		news, err := p.api.Revocations(ctx, p.place.Next)
+	for failures := 0; p.cursor.Next < size; {
+		news, err := p.api.Revocations(ctx, p.cursor.Next)
 		if err != nil {
 			return err
 		}
-		if news.Next <= p.place.Next {
-			return fmt.Errorf("the peer has %d entries, but lists none from %d on", size, p.place.Next)
+		if news.Next <= p.cursor.Next {
+			return fmt.Errorf("the peer has %d entries, but lists none from %d on", size, p.cursor.Next)
 		}
 		for i, index := range news.Indexes {
-			if index < p.place.Next || index >= size {
+			if index < p.cursor.Next || index >= size {
 				continue
 			}
 			if err := p.try(ctx, index, runEnd(news.Indexes[i:])); err != nil {
-				if failure, failures = err, failures+1; failures > maxFailures || len(p.place.Retry) >= maxRetries || ctx.Err() != nil {
+				failure = err
+				failures++
+				if failures > maxFailures || len(p.cursor.Retry) >= maxRetries || ctx.Err() != nil {
 					return err
 				}
-				p.place.Retry = append(p.place.Retry, index)
+				p.cursor.Retry = append(p.cursor.Retry, index)
 			}
-			p.place.Next = index + 1
+			p.cursor.Next = index + 1
 		}
-		p.place.Next = max(p.place.Next, min(news.Next, size))
+		p.cursor.Next = max(p.cursor.Next, min(news.Next, size))
 		if err := p.save(ctx); err != nil {
 			return err
 		}
@@ -123,10 +128,12 @@ func runEnd(indexes []uint64) uint64 {
 // retry tries the first n entries that were set aside. One that fails again goes to the back.
 func (p *pass) retry(ctx context.Context, n int) (failure error) {
 	for failures := 0; n > 0 && failures < maxFailures; n-- {
-		index := p.place.Retry[0]
-		p.place.Retry = p.place.Retry[1:]
+		index := p.cursor.Retry[0]
+		p.cursor.Retry = p.cursor.Retry[1:]
 		if err := p.try(ctx, index, index); err != nil {
-			failure, failures, p.place.Retry = err, failures+1, append(p.place.Retry, index)
+			failure = err
+			failures++
+			p.cursor.Retry = append(p.cursor.Retry, index)
 		}
 	}
 	return failure
@@ -162,7 +169,8 @@ func (p *pass) entry(ctx context.Context, index, last uint64) (api.Entry, error)
 		if len(page.Entries) == 0 {
 			return api.Entry{}, errors.New("the peer sent no entry")
 		}
-		p.start, p.page = index, page.Entries
+		p.start = index
+		p.page = page.Entries
 	}
 	return p.page[index-p.start], nil
 }

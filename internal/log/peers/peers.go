@@ -62,7 +62,8 @@ func Follow(cfg Config) (stop func()) {
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
-	m, followed := newMetrics(cfg.Metrics), map[proof.LogID]bool{cfg.Log.Identity().ID(): true}
+	m := newMetrics(cfg.Metrics)
+	followed := map[proof.LogID]bool{cfg.Log.Identity().ID(): true}
 	for _, peer := range cfg.Peers {
 		if !followed[peer.ID()] {
 			followed[peer.ID()] = true

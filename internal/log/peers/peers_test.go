@@ -142,7 +142,8 @@ func TestForeignRoots(t *testing.T) {
 	p.peer.Revoke(foreign, proof.Withdrawn)
 	p.peer.Revoke(crossed.Via(p.foreign.Issue("ca", crltest.IsCA, crltest.KeyOf(p.ca))), proof.Withdrawn)
 	p.await(crossed)
-	if p.log.Expect(proof.Unknown, foreign); p.count("foreign") != "1" {
+	p.log.Expect(proof.Unknown, foreign)
+	if p.count("foreign") != "1" {
 		t.Errorf("%q foreign entries", p.count("foreign"))
 	}
 
@@ -190,7 +191,8 @@ func TestFalseAuthoritiesRevokeNothing(t *testing.T) {
 		p.peer.Revoke(p.ca.Issue("replaced.test"), proof.Withdrawn)
 	}
 	p.catchUp()
-	if p.log.Expect(proof.Current, victim); p.count("invalid") != fmt.Sprint(len(entries)) {
+	p.log.Expect(proof.Current, victim)
+	if p.count("invalid") != fmt.Sprint(len(entries)) {
 		t.Errorf("%q of %d entries were found invalid", p.count("invalid"), len(entries))
 	}
 }

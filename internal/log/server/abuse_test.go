@@ -40,9 +40,10 @@ import (
 // A target is a server with one current certificate.
 type target struct {
 	*Server
-	t  *testing.T
-	ca *testca.CA
-	id proof.CertID
+	log *ctlog.Log
+	t   *testing.T
+	ca  *testca.CA
+	id  proof.CertID
 }
 
 func (g *target) check(err error) {
@@ -71,6 +72,7 @@ func newTarget(t *testing.T) *target {
 	g.check(err)
 	t.Cleanup(func() { cfg.CRLs.Close(); cfg.Log.Close(); g.check(st.Close()) })
 	g.Server = New(cfg)
+	g.log = cfg.Log
 
 	cert, err := g.ca.Sign(g.ca.Template("www.example.com"), nil)
 	g.check(err)
@@ -194,13 +196,13 @@ func TestLimitsRefuseCheaply(t *testing.T) {
 
 func (g *target) floods() map[*lane]func() *http.Request {
 	submission := g.chainOf(1)
-	head, err := g.Log.Head()
+	head, err := g.log.Head()
 	g.check(err)
 	return map[*lane]func() *http.Request{
-		g.presented:   func() *http.Request { return jsonCall(api.PathHead, api.Head{Head: head.Bytes()}) },
-		g.absence:     func() *http.Request { return getCall(api.PathAbsence + "?id=" + proof.CertID{1}.String()) },
-		g.bulk:        func() *http.Request { return getCall(api.PathLookup + "?name=example.com&subdomains=true") },
-		g.submissions: func() *http.Request { return jsonCall(api.PathAddChain, submission) },
+		g.lanes.presented:   func() *http.Request { return jsonCall(api.PathHead, api.Head{Head: head.Bytes()}) },
+		g.lanes.absence:     func() *http.Request { return getCall(api.PathAbsence + "?id=" + proof.CertID{1}.String()) },
+		g.lanes.bulk:        func() *http.Request { return getCall(api.PathLookup + "?name=example.com&subdomains=true") },
+		g.lanes.submissions: func() *http.Request { return jsonCall(api.PathAddChain, submission) },
 	}
 }
 
@@ -240,7 +242,7 @@ func TestStaplesDuringAFlood(t *testing.T) {
 	g := newTarget(t)
 	g.want(http.StatusOK, jsonCall(api.PathAddChain, g.chainOf(api.MaxPage)))
 	floods := g.floods()
-	floods[g.submissions] = func() *http.Request { return jsonCall(api.PathAddChain, g.chainOf(1)) }
+	floods[g.lanes.submissions] = func() *http.Request { return jsonCall(api.PathAddChain, g.chainOf(1)) }
 	ctx, cancel := context.WithCancel(t.Context())
 	var wg sync.WaitGroup
 	defer wg.Wait()
@@ -261,7 +263,7 @@ func TestStaplesDuringAFlood(t *testing.T) {
 	g.await("the flood to be refused", func() bool {
 		g.wantStaple()
 		metrics := g.want(http.StatusOK, getCall("/metrics"))
-		return strings.Contains(metrics, `code="429",route="GET `+api.PathLookup) && g.Log.Stats().Size > 100
+		return strings.Contains(metrics, `code="429",route="GET `+api.PathLookup) && g.log.Stats().Size > 100
 	})
 }
 
@@ -275,7 +277,7 @@ func TestStalledBodiesCrowdNothingOut(t *testing.T) {
 		wg.Go(func() { g.call(httptest.NewRequest(http.MethodPost, path, r)); r.Close() })
 		_, _ = w.Write(make([]byte, sent)) // it fails if the request is refused
 	}
-	for range cap(g.revocations.admitted) + 1 {
+	for range cap(g.lanes.revocations.admitted) + 1 {
 		stall(api.PathRevoke, 1)
 	}
 	g.want(http.StatusBadRequest, jsonCall(api.PathRevoke, api.Revoke{})) // judged, not turned away
@@ -283,7 +285,7 @@ func TestStalledBodiesCrowdNothingOut(t *testing.T) {
 	for range laneMemory/(api.MaxRequest-freeBody) + 10 {
 		stall(api.PathProofs, api.MaxRequest)
 	}
-	g.await("the excess to be refused", func() bool { return g.staples.memory.Load() <= laneMemory })
+	g.await("the excess to be refused", func() bool { return g.lanes.staples.memory.Load() <= laneMemory })
 	g.want(http.StatusTooManyRequests, httptest.NewRequest(http.MethodPost, api.PathProofs, io.LimitReader(endless(' '), api.MaxRequest)))
 	g.want(http.StatusOK, jsonCall(api.PathProofs, api.ProofsRequest{IDs: make([]proof.CertID, api.MaxBatch)}))
 
@@ -291,7 +293,7 @@ func TestStalledBodiesCrowdNothingOut(t *testing.T) {
 		w.Close()
 	}
 	wg.Wait()
-	for _, l := range []*lane{g.revocations, g.staples} {
+	for _, l := range []*lane{g.lanes.revocations, g.lanes.staples} {
 		if l.memory.Load() != 0 || len(l.admitted)+len(l.reading) != 0 {
 			t.Errorf("a lane still holds %d bytes and %d places", l.memory.Load(), len(l.admitted)+len(l.reading))
 		}
@@ -307,7 +309,8 @@ type onePipe struct {
 func (l *onePipe) Close() error { return nil }
 
 func (l *onePipe) Accept() (conn net.Conn, err error) {
-	if conn, l.conn = l.conn, nil; conn == nil {
+	conn, l.conn = l.conn, nil
+	if conn == nil {
 		err = net.ErrClosed
 	}
 	return conn, err

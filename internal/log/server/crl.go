@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/log/crlfetch"
+	"github.com/ctstaple/ctstaple/internal/log/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
@@ -34,7 +35,8 @@ func (u *upload) Read(p []byte) (int, error) {
 	earned := min(readTimeout+time.Duration(u.read/minUploadRate)*time.Second, api.PushTimeout)
 	_ = u.control.SetReadDeadline(u.start.Add(earned)) // not every ResponseWriter can
 	n, err := u.Body.Read(p)
-	switch u.read += int64(n); {
+	u.read += int64(n)
+	switch {
 	case u.read > maxUpload:
 		return 0, uploadTooLarge()
 	case errors.Is(err, io.EOF):
@@ -45,7 +47,10 @@ func (u *upload) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (s *Server) pushCRL(r *request) (*api.CRLReceipt, error) {
+// crlRoutes take pushed CRLs, and report what they cover.
+type crlRoutes struct{ crls *crlwatch.Watcher }
+
+func (h crlRoutes) push(r *request) (*api.CRLReceipt, error) {
 	if r.ContentLength > maxUpload {
 		return nil, uploadTooLarge()
 	}
@@ -53,7 +58,7 @@ func (s *Server) pushCRL(r *request) (*api.CRLReceipt, error) {
 	body := bufio.NewReaderSize(&upload{request: r, start: time.Now()}, 64<<10)
 	kind, params, _ := mime.ParseMediaType(r.Header.Get("Content-Type")) // anything but a form is the list itself
 	if kind != "multipart/form-data" {
-		return s.CRLs.Push(r.Context(), body, nil)
+		return h.crls.Push(r.Context(), body, nil)
 	}
 	form := multipart.NewReader(body, params["boundary"])
 	var issuers [][]byte
@@ -63,7 +68,7 @@ func (s *Server) pushCRL(r *request) (*api.CRLReceipt, error) {
 		case err != nil:
 			return nil, badForm(err)
 		case part.FormName() == api.PartCRL:
-			return s.CRLs.Push(r.Context(), lastPart{part, form, body}, issuers)
+			return h.crls.Push(r.Context(), lastPart{part: part, form: form, body: body}, issuers)
 		case part.FormName() != api.PartIssuer:
 			return nil, badForm(nil)
 		case len(issuers) == chain.MaxLength:
@@ -89,7 +94,8 @@ func (l lastPart) Read(p []byte) (int, error) {
 	n, err := l.part.Read(p)
 	if err == nil || n > 0 {
 		return n, nil
-	} else if !errors.Is(err, io.EOF) {
+	}
+	if !errors.Is(err, io.EOF) {
 		return 0, badForm(err)
 	}
 	if _, err := l.form.NextPart(); err != io.EOF { // a wrapped EOF is a form cut short
@@ -108,21 +114,21 @@ func badForm(cause error) error {
 	return refusal.Errorf(refusal.Malformed, "the form must hold any %q parts, then one %q part, and nothing else", api.PartIssuer, api.PartCRL)
 }
 
-func (s *Server) coverage(r *request) (out *api.Coverage, err error) {
+func (h crlRoutes) coverage(r *request) (out *api.Coverage, err error) {
 	id, err := parseID(r.URL.Query().Get("id"))
 	if err != nil {
 		return nil, err
 	}
 	err = r.work(func() (err error) {
-		out, err = s.CRLs.Coverage(r.Context(), id)
+		out, err = h.crls.Coverage(r.Context(), id)
 		return err
 	})
 	return out, err
 }
 
-func (s *Server) crlHealth(r *request) (out *api.CRLHealth, err error) {
+func (h crlRoutes) health(r *request) (out *api.CRLHealth, err error) {
 	err = r.work(func() (err error) {
-		out, err = s.CRLs.Health(r.Context())
+		out, err = h.crls.Health(r.Context())
 		return err
 	})
 	return out, err

@@ -6,19 +6,21 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
-	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 )
 
-// healthy says only that the process answers: a restart does not cure what ready reports.
-func (s *Server) healthy(w http.ResponseWriter, _ *http.Request) {
+// healthRoutes are for whoever runs the log. They bypass the lanes, so that they answer under any load.
+type healthRoutes struct{ log *ctlog.Log }
+
+// alive says only that the process answers: a restart does not cure what ready reports.
+func (healthRoutes) alive(w http.ResponseWriter, _ *http.Request) {
 	send(w, http.StatusOK, "text/plain", []byte("ok\n"))
 }
 
-func (s *Server) ready(w http.ResponseWriter, _ *http.Request) {
+func (h healthRoutes) ready(w http.ResponseWriter, _ *http.Request) {
 	w.Header().Set("Cache-Control", "no-store")
-	err := s.Log.Ready()
+	err := h.log.Ready()
 	if err != nil {
 		w.Header().Set("Retry-After", "1")
 	}
@@ -32,16 +34,11 @@ func (s *Server) ready(w http.ResponseWriter, _ *http.Request) {
 	}
 }
 
-func (s *Server) registerMetrics() {
-	metrics := promauto.With(s.Metrics)
-	s.requests = metrics.NewHistogramVec(prometheus.HistogramOpts{
-		Name: "ctstaple_log_request_duration_seconds", Help: "Time to answer API requests.",
-		Buckets: prometheus.ExponentialBuckets(0.001, 4, 8),
-	}, []string{"route", "code"})
-
+func registerGauges(cfg Config) {
+	metrics := promauto.With(cfg.Metrics)
 	gauge := func(name, help string, labels prometheus.Labels, value func(ctlog.Stats) int64) {
 		metrics.NewGaugeFunc(prometheus.GaugeOpts{Name: "ctstaple_log_" + name, Help: help, ConstLabels: labels},
-			func() float64 { return float64(value(s.Log.Stats())) })
+			func() float64 { return float64(value(cfg.Log.Stats())) })
 	}
 	const byStatus = "Certificates by status."
 	gauge("certificates", byStatus, prometheus.Labels{"status": "current"}, func(st ctlog.Stats) int64 { return int64(st.Current) })
@@ -50,12 +47,11 @@ func (s *Server) registerMetrics() {
 	gauge("entries", "Entries under the latest head.", nil, func(st ctlog.Stats) int64 { return int64(st.Size) })
 	gauge("head_timestamp_seconds", "When the latest head was signed.", nil, func(st ctlog.Stats) int64 { return st.HeadTime.Unix() })
 	gauge("queued_writes", "Writes waiting for the sequencer.", nil, func(st ctlog.Stats) int64 { return int64(st.Queued) })
-	gauge("roots", "Accepted roots.", nil, func(ctlog.Stats) int64 { return int64(len(s.Roots().Certificates())) })
-	gauge("ready", "1 if the log is signing heads.", nil, func(ctlog.Stats) int64 { return oneIf(s.Log.Ready() == nil) })
+	gauge("roots", "Accepted roots.", nil, func(ctlog.Stats) int64 { return int64(len(cfg.Roots().Certificates())) })
+	gauge("ready", "1 if the log is signing heads.", nil, func(ctlog.Stats) int64 { return oneIf(cfg.Log.Ready() == nil) })
 	gauge("halted", "1 if the log has stopped signing until an operator acts.", nil, func(ctlog.Stats) int64 {
-		return oneIf(errors.Is(s.Log.Ready(), ctlog.ErrHalted))
+		return oneIf(errors.Is(cfg.Log.Ready(), ctlog.ErrHalted))
 	})
-	s.mux.Handle("GET /metrics", promhttp.HandlerFor(s.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
 }
 
 func oneIf(b bool) int64 {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"runtime"
 	"sync/atomic"
 	"time"
 
@@ -30,6 +31,27 @@ type lane struct {
 
 func newLane(requests, workers int) *lane {
 	return &lane{admitted: make(chan struct{}, requests), reading: make(chan struct{}, laneReaders), working: make(chan struct{}, workers)}
+}
+
+// lanes gives each kind of work its own lane, so that a flood of one leaves room for staples.
+type lanes struct {
+	light, staples, submissions, revocations, presented, bulk, absence, blobs, uploads, reports *lane
+}
+
+func newLanes() lanes {
+	cores := runtime.GOMAXPROCS(0)
+	return lanes{
+		light:       newLane(4096, cores),
+		staples:     newLane(4096, cores),
+		submissions: newLane(8192, cores),
+		revocations: newLane(256, max(1, cores/2)),
+		presented:   newLane(64, 1),
+		bulk:        newLane(32, max(1, cores/2)),
+		absence:     newLane(16, max(1, cores/8)), // each takes two cores
+		blobs:       newLane(16, 1),
+		uploads:     newLane(4, 1),
+		reports:     newLane(64, 1),
+	}
 }
 
 func busy() error {
@@ -87,7 +109,12 @@ func (r *request) work(f func() error) error {
 func (r *request) Read(p []byte) (int, error) {
 	n, err := r.Body.Read(p)
 	before := r.charged()
-	if r.read += int64(n); r.charged() > before && r.lane.memory.Add(r.charged()-before) > laneMemory {
+	r.read += int64(n)
+	if r.charged() == before {
+		return n, err
+	}
+	total := r.lane.memory.Add(r.charged() - before)
+	if total > laneMemory {
 		return n, busy()
 	}
 	return n, err
@@ -110,9 +137,11 @@ func (r *request) readBody() ([]byte, error) {
 	_, err := body.ReadFrom(io.LimitReader(r, api.MaxRequest+1))
 	if _, refused := errors.AsType[*refusal.Error](err); refused {
 		return nil, err
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, refusal.Errorf(refusal.Malformed, "the request's body did not arrive whole and in time")
-	} else if body.Len() > api.MaxRequest {
+	}
+	if body.Len() > api.MaxRequest {
 		return nil, tooLarge()
 	}
 	_ = r.control.SetReadDeadline(time.Time{})

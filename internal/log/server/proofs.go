@@ -2,8 +2,8 @@ package server
 
 import (
 	"encoding/base64"
-	"net/http"
 
+	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/internal/scheme/names"
@@ -11,12 +11,17 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-func (s *Server) head(*request) (*api.Head, error) {
-	head, err := s.Log.Head()
+// proofRoutes serve heads and the proofs under them.
+type proofRoutes struct{ log *ctlog.Log }
+
+func (h proofRoutes) identity(*request) (*proof.Log, error) { return h.log.Identity(), nil }
+
+func (h proofRoutes) head(*request) (*api.Head, error) {
+	head, err := h.log.Head()
 	return &api.Head{Head: head.Bytes()}, err
 }
 
-func (s *Server) present(r *request) (*api.Head, error) {
+func (h proofRoutes) present(r *request) (*api.Head, error) {
 	in, err := readJSON[api.Head](r)
 	if err != nil {
 		return nil, err
@@ -25,13 +30,13 @@ func (s *Server) present(r *request) (*api.Head, error) {
 	if err != nil {
 		return nil, refusal.Errorf(refusal.Malformed, "%v", err)
 	}
-	if err := s.Log.Present(r.Context(), head); err != nil {
+	if err := h.log.Present(r.Context(), head); err != nil {
 		return nil, err
 	}
-	return s.head(r)
+	return h.head(r)
 }
 
-func (s *Server) proofs(r *request) (*api.Proofs, error) {
+func (h proofRoutes) proofs(r *request) (*api.Proofs, error) {
 	in, err := readJSON[api.ProofsRequest](r)
 	if err != nil {
 		return nil, err
@@ -39,17 +44,18 @@ func (s *Server) proofs(r *request) (*api.Proofs, error) {
 	if len(in.IDs) > api.MaxBatch {
 		return nil, refusal.Errorf(refusal.TooLarge, "the request names %d certificates; a batch holds %d", len(in.IDs), api.MaxBatch)
 	}
-	s.Log.Refresh(r.Context())
-	return s.prove(r, in.IDs)
+	h.log.Refresh(r.Context())
+	return h.prove(r, in.IDs)
 }
 
-func (s *Server) prove(r *request, ids []proof.CertID) (*api.Proofs, error) {
+func (h proofRoutes) prove(r *request, ids []proof.CertID) (*api.Proofs, error) {
 	out := &api.Proofs{Proofs: make([]api.CertProof, len(ids))}
 	return out, r.work(func() error {
-		head, proofs, err := s.Log.Prove(ids)
+		head, proofs, err := h.log.Prove(ids)
 		out.Head = head.Bytes()
 		for i, p := range proofs {
-			if out.Proofs[i].Presence = p.Presence; p.Currency != nil {
+			out.Proofs[i].Presence = p.Presence
+			if p.Currency != nil {
 				out.Proofs[i].Currency = p.Currency[:]
 			}
 		}
@@ -64,20 +70,20 @@ func parseID(text string) (id proof.CertID, err error) {
 	return id, nil
 }
 
-func (s *Server) proveAbsence(r *request) (out *api.Absence, err error) {
+func (h proofRoutes) proveAbsence(r *request) (out *api.Absence, err error) {
 	id, err := parseID(r.URL.Query().Get("id"))
 	if err != nil {
 		return nil, err
 	}
 	err = r.work(func() error {
-		head, absence, err := s.Log.ProveAbsence(id)
+		head, absence, err := h.log.ProveAbsence(id)
 		out = &api.Absence{Head: head.Bytes(), Absence: absence[:]}
 		return err
 	})
 	return out, err
 }
 
-func (s *Server) lookup(r *request) (out *api.Lookup, err error) {
+func (h proofRoutes) lookup(r *request) (out *api.Lookup, err error) {
 	query := r.URL.Query()
 	name, err := names.Parse(query.Get("name"))
 	if err != nil {
@@ -85,7 +91,8 @@ func (s *Server) lookup(r *request) (out *api.Lookup, err error) {
 	}
 	var id proof.CertID
 	if query.Has("id") {
-		if id, err = parseID(query.Get("id")); err != nil {
+		id, err = parseID(query.Get("id"))
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -94,14 +101,14 @@ func (s *Server) lookup(r *request) (out *api.Lookup, err error) {
 		return nil, refusal.Errorf(refusal.Malformed, `parameter "after" must be in unpadded base64url`)
 	}
 	err = r.work(func() error {
-		head, listing, err := s.Log.List(searchtree.Range{Prefix: name.Select(query.Get("subdomains") == "true", id), After: after}, api.MaxPage)
+		head, listing, err := h.log.List(searchtree.Range{Prefix: name.Select(query.Get("subdomains") == "true", id), After: after}, api.MaxPage)
 		out = &api.Lookup{Head: head.Bytes(), Listing: listing}
 		return err
 	})
 	return out, err
 }
 
-func (s *Server) leaves(r *request) (*api.Leaves, error) {
+func (h proofRoutes) leaves(r *request) (*api.Leaves, error) {
 	size, err := r.numbers("tree_size")
 	if err != nil {
 		return nil, err
@@ -117,11 +124,11 @@ func (s *Server) leaves(r *request) (*api.Leaves, error) {
 			if err != nil {
 				return err
 			}
-			path, err := s.Log.ProveInclusion(index, size[0])
+			path, err := h.log.ProveInclusion(index, size[0])
 			if err != nil {
 				return err
 			}
-			entries, err := s.Log.Entries(r.Context(), index, 1)
+			entries, err := h.log.Entries(r.Context(), index, 1)
 			if err != nil {
 				return err
 			}
@@ -129,12 +136,4 @@ func (s *Server) leaves(r *request) (*api.Leaves, error) {
 		}
 		return nil
 	})
-}
-
-func (s *Server) recent(w http.ResponseWriter, _ *request) error {
-	list, err := s.Log.RecentRevocations()
-	if err == nil {
-		send(w, http.StatusOK, "application/octet-stream", list)
-	}
-	return err
 }

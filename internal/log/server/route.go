@@ -3,9 +3,13 @@ package server
 import (
 	"encoding/json"
 	"errors"
+	"log/slog"
 	"net/http"
 	"strconv"
 	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
@@ -16,24 +20,52 @@ const writeTimeout = 30 * time.Second
 // A handler either writes a whole 200 response, or writes nothing and returns why.
 type handler func(http.ResponseWriter, *request) error
 
-func (s *Server) route(pattern string, l *lane, h handler) {
-	s.mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
-		start, status := time.Now(), http.StatusOK
+// A router does what all the routes have in common: lanes, refusals and timing.
+type router struct {
+	mux       *http.ServeMux
+	log       *ctlog.Log
+	logger    *slog.Logger
+	durations *prometheus.HistogramVec
+}
+
+func newRouter(cfg Config) *router {
+	durations := promauto.With(cfg.Metrics).NewHistogramVec(prometheus.HistogramOpts{
+		Name: "ctstaple_log_request_duration_seconds", Help: "Time to answer API requests.",
+		Buckets: prometheus.ExponentialBuckets(0.001, 4, 8),
+	}, []string{"route", "code"})
+	return &router{mux: http.NewServeMux(), log: cfg.Log, logger: cfg.Logger, durations: durations}
+}
+
+func (rt *router) route(pattern string, l *lane, h handler) {
+	rt.mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
+		start := time.Now()
 		w.Header().Set("Cache-Control", "no-store")
 		req, err := l.admit(w, r)
 		if err == nil {
 			defer req.release()
-			current := r.Method == http.MethodPost || s.Log.Refresh(r.Context())
-			if err = h(w, req); !current && refusal.CodeOf(err) == refusal.NotFound {
-				// Another replica may have shown the client what this one lacks, and a denial would alarm it.
-				err = refusal.Errorf(refusal.Unavailable, "this replica may be behind the others")
-			}
+			err = rt.answer(w, req, h)
 		}
+
+		status := http.StatusOK
 		if err != nil {
-			status = s.refuse(w, r, err)
+			status = rt.refuse(w, r, err)
 		}
-		s.requests.WithLabelValues(pattern, strconv.Itoa(status)).Observe(time.Since(start).Seconds())
+		rt.durations.WithLabelValues(pattern, strconv.Itoa(status)).Observe(time.Since(start).Seconds())
 	})
+}
+
+// answer first brings a replica up to date for a GET. A POST does that itself where it must.
+func (rt *router) answer(w http.ResponseWriter, r *request, h handler) error {
+	current := true
+	if r.Method != http.MethodPost {
+		current = rt.log.Refresh(r.Context())
+	}
+	err := h(w, r)
+	if !current && refusal.CodeOf(err) == refusal.NotFound {
+		// Another replica may have shown the client what this one lacks, and a denial would alarm it.
+		return refusal.Errorf(refusal.Unavailable, "this replica may be behind the others")
+	}
+	return err
 }
 
 func asJSON[Out any](f func(*request) (*Out, error)) handler {
@@ -43,10 +75,11 @@ func asJSON[Out any](f func(*request) (*Out, error)) handler {
 			return err
 		}
 		body, err := json.Marshal(out)
-		if err == nil {
-			send(w, http.StatusOK, "application/json", body)
+		if err != nil {
+			return err
 		}
-		return err
+		send(w, http.StatusOK, "application/json", body)
+		return nil
 	}
 }
 
@@ -59,14 +92,14 @@ func send(w http.ResponseWriter, status int, contentType string, body []byte) {
 }
 
 // refuse reports err. What is not a refusal is the log's own trouble: the details stay in its logs.
-func (s *Server) refuse(w http.ResponseWriter, r *http.Request, err error) int {
+func (rt *router) refuse(w http.ResponseWriter, r *http.Request, err error) int {
 	e, ok := errors.AsType[*refusal.Error](err)
 	if !ok {
 		e = &refusal.Error{Code: refusal.Unavailable, Message: "the log cannot answer at the moment"}
 		if errors.Is(err, ctlog.ErrHalted) {
 			e.Message = ctlog.ErrHalted.Error()
-		} else if r.Context().Err() == nil && s.Log.Ready() == nil {
-			s.Logger.Warn("request failed", "route", r.Pattern, "cause", err)
+		} else if r.Context().Err() == nil && rt.log.Ready() == nil {
+			rt.logger.Warn("request failed", "route", r.Pattern, "cause", err)
 		}
 	}
 	status := statusOf(e.Code)
@@ -98,12 +131,14 @@ func statusOf(code refusal.Code) int {
 
 // numbers reads query parameters that must be whole numbers.
 func (r *request) numbers(names ...string) ([]uint64, error) {
-	query, values := r.URL.Query(), make([]uint64, len(names))
+	query := r.URL.Query()
+	values := make([]uint64, len(names))
 	for i, name := range names {
-		var err error
-		if values[i], err = parseNumber(name, query.Get(name)); err != nil {
+		n, err := parseNumber(name, query.Get(name))
+		if err != nil {
 			return nil, err
 		}
+		values[i] = n
 	}
 	return values, nil
 }

@@ -1,17 +1,20 @@
-// Package server serves a log's HTTP API.
+// Package server is a log's HTTP API. A handler decodes a request, calls the log and encodes the
+// answer. The one thing decided here is how much of the machine each kind of request may take.
 package server
 
 import (
 	"log/slog"
 	"net/http"
 	"net/url"
-	"runtime"
 	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
 
+	"github.com/ctstaple/ctstaple/internal/log/admission"
 	"github.com/ctstaple/ctstaple/internal/log/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
+	"github.com/ctstaple/ctstaple/internal/log/page"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 )
@@ -27,65 +30,58 @@ type Config struct {
 
 // A Server is an http.Handler.
 type Server struct {
-	Config
-	mux      *http.ServeMux
-	prefix   string
-	requests *prometheus.HistogramVec
-
-	// Each kind of work has its own lane, so that a flood of one leaves room for staples.
-	light, staples, submissions, revocations, presented, bulk, absence, blobs, uploads, reports *lane
+	mux    *http.ServeMux
+	prefix string // the path of the log's URL
+	lanes  lanes
 }
 
 // New returns the server of cfg.Log.
 func New(cfg Config) *Server {
-	cores := runtime.GOMAXPROCS(0)
-	s := &Server{
-		Config:      cfg,
-		mux:         http.NewServeMux(),
-		light:       newLane(4096, cores),
-		staples:     newLane(4096, cores),
-		submissions: newLane(8192, cores),
-		revocations: newLane(256, max(1, cores/2)),
-		presented:   newLane(64, 1),
-		bulk:        newLane(32, max(1, cores/2)),
-		absence:     newLane(16, max(1, cores/8)), // each takes two cores
-		blobs:       newLane(16, 1),
-		uploads:     newLane(4, 1),
-		reports:     newLane(64, 1),
-	}
+	ct := ctRoutes{log: cfg.Log}
+	proofs := proofRoutes{log: cfg.Log}
+	feeds := feedRoutes{log: cfg.Log}
+	health := healthRoutes{log: cfg.Log}
+	crls := crlRoutes{crls: cfg.CRLs}
+	roots := &rootsRoute{roots: cfg.Roots}
+	writes := writeRoutes{gate: admission.Gate{Log: cfg.Log, CRLs: cfg.CRLs, Roots: cfg.Roots}, proofs: proofs}
+
+	r := newRouter(cfg)
+	lanes := newLanes()
+	r.route("POST "+api.PathAddChain, lanes.submissions, asJSON(writes.addChain))
+	r.route("POST "+api.PathAddPreChain, lanes.submissions, asJSON(writes.addChain))
+	r.route("GET "+api.PathSTH, lanes.light, asJSON(ct.sth))
+	r.route("GET "+api.PathConsistency, lanes.light, asJSON(ct.consistency))
+	r.route("GET "+api.PathProofByHash, lanes.light, asJSON(ct.proofByHash))
+	r.route("GET "+api.PathEntries, lanes.bulk, asJSON(ct.entries))
+	r.route("GET "+api.PathRoots, lanes.staples, roots.get)
+	r.route("GET "+api.PathEntryAndProof, lanes.bulk, asJSON(ct.entryAndProof))
+	r.route("GET "+api.PathCheckpoint, lanes.light, ct.checkpoint)
+
+	r.route("GET "+api.PathHead, lanes.light, asJSON(proofs.head))
+	r.route("POST "+api.PathHead, lanes.presented, asJSON(proofs.present))
+	r.route("POST "+api.PathProofs, lanes.staples, asJSON(proofs.proofs))
+	r.route("GET "+api.PathAbsence, lanes.absence, asJSON(proofs.proveAbsence))
+	r.route("GET "+api.PathLookup, lanes.bulk, asJSON(proofs.lookup))
+	r.route("GET "+api.PathLeaves, lanes.bulk, asJSON(proofs.leaves))
+	r.route("POST "+api.PathRevoke, lanes.revocations, asJSON(writes.revoke))
+	r.route("GET "+api.PathRevocations, lanes.light, asJSON(feeds.listRevocations))
+	r.route("GET "+api.PathRecent, lanes.light, feeds.recent)
+	r.route("GET "+api.PathBlob+"{digest}", lanes.blobs, feeds.blob)
+	r.route("POST "+api.PathCRL, lanes.uploads, asJSON(crls.push))
+	r.route("GET "+api.PathCoverage, lanes.reports, asJSON(crls.coverage))
+	r.route("GET "+api.PathCRLHealth, lanes.reports, asJSON(crls.health))
+
+	r.route("GET /{$}", lanes.reports, pageHandler(page.New(cfg.Log, cfg.CRLs)))
+	r.route("GET /log.json", lanes.light, asJSON(proofs.identity))
+	r.mux.HandleFunc("GET /healthz", health.alive)
+	r.mux.HandleFunc("GET /readyz", health.ready)
+	r.mux.Handle("GET /metrics", promhttp.HandlerFor(cfg.Metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))
+	registerGauges(cfg)
+
+	s := &Server{mux: r.mux, lanes: lanes}
 	if u, err := url.Parse(cfg.Log.Identity().URL()); err == nil {
 		s.prefix = u.Path
 	}
-	s.registerMetrics()
-
-	s.route("POST "+api.PathAddChain, s.submissions, asJSON(s.addChain))
-	s.route("POST "+api.PathAddPreChain, s.submissions, asJSON(s.addChain))
-	s.route("GET "+api.PathSTH, s.light, asJSON(s.sth))
-	s.route("GET "+api.PathConsistency, s.light, asJSON(s.consistency))
-	s.route("GET "+api.PathProofByHash, s.light, asJSON(s.proofByHash))
-	s.route("GET "+api.PathEntries, s.bulk, asJSON(s.entries))
-	s.route("GET "+api.PathRoots, s.staples, s.roots())
-	s.route("GET "+api.PathEntryAndProof, s.bulk, asJSON(s.entryAndProof))
-	s.route("GET "+api.PathCheckpoint, s.light, s.checkpoint)
-
-	s.route("GET "+api.PathHead, s.light, asJSON(s.head))
-	s.route("POST "+api.PathHead, s.presented, asJSON(s.present))
-	s.route("POST "+api.PathProofs, s.staples, asJSON(s.proofs))
-	s.route("GET "+api.PathAbsence, s.absence, asJSON(s.proveAbsence))
-	s.route("GET "+api.PathLookup, s.bulk, asJSON(s.lookup))
-	s.route("GET "+api.PathLeaves, s.bulk, asJSON(s.leaves))
-	s.route("POST "+api.PathRevoke, s.revocations, asJSON(s.revoke))
-	s.route("GET "+api.PathRevocations, s.light, asJSON(s.listRevocations))
-	s.route("GET "+api.PathRecent, s.light, s.recent)
-	s.route("GET "+api.PathBlob+"{digest}", s.blobs, s.blob)
-	s.route("POST "+api.PathCRL, s.uploads, asJSON(s.pushCRL))
-	s.route("GET "+api.PathCoverage, s.reports, asJSON(s.coverage))
-	s.route("GET "+api.PathCRLHealth, s.reports, asJSON(s.crlHealth))
-
-	s.route("GET /{$}", s.reports, s.page())
-	s.route("GET /log.json", s.light, asJSON(s.identity))
-	s.mux.HandleFunc("GET /healthz", s.healthy)
-	s.mux.HandleFunc("GET /readyz", s.ready)
 	return s
 }
 

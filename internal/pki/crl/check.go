@@ -9,28 +9,6 @@ import (
 	"time"
 )
 
-// A Revocation says which certificate of a chain is revoked, and by which list.
-type Revocation struct {
-	Index int // in the chain; 0 is the leaf
-	List  *List
-}
-
-// FindRevocation returns the revoked certificate nearest the leaf, or nil if the lists revoke none. The chain runs
-// from leaf to root, and the caller must have verified its signatures. The time plays no part, so the answer for
-// a chain and a list never changes. To learn why a list was of no use, see [List.Verify].
-func FindRevocation(chain []*x509.Certificate, lists []*List) *Revocation {
-	for i := 0; i+1 < len(chain); i++ {
-		serial := KeyOf(chain[i])
-		usable, _ := issuedFor(chain[i], chain[i+1], lists)
-		for _, v := range usable {
-			if v.Revokes(serial) {
-				return &Revocation{Index: i, List: v.List}
-			}
-		}
-	}
-	return nil
-}
-
 // Cover returns the lists that together would name the certificate if it were revoked for any reason, or else
 // why they fall short. It does not look whether they do name it.
 func Cover(cert, issuer *x509.Certificate, lists []*List, now time.Time) ([]*List, error) {
@@ -39,7 +17,7 @@ func Cover(cert, issuer *x509.Certificate, lists []*List, now time.Time) ([]*Lis
 		return nil, err
 	}
 	usable, why := issuedFor(cert, issuer, lists)
-	// Newest first, so that the answer names the best evidence.
+	// Newest first, so that the answer names the latest lists.
 	slices.SortStableFunc(usable, func(a, b Verified) int { return b.ThisUpdate.Compare(a.ThisUpdate) })
 	var by []*List
 	var covered reasons
@@ -54,7 +32,8 @@ func Cover(cert, issuer *x509.Certificate, lists []*List, now time.Time) ([]*Lis
 			continue
 		}
 		if adds&^covered != 0 {
-			by, covered = append(by, parts...), covered|adds
+			by = append(by, parts...)
+			covered |= adds
 		}
 		if covered == allReasons {
 			return by, nil
@@ -69,11 +48,10 @@ func Cover(cert, issuer *x509.Certificate, lists []*List, now time.Time) ([]*Lis
 	return nil, why
 }
 
-// issuedFor returns the lists that speak for the certificate's issuer, and the faults of those that only claim to.
+// issuedFor returns the lists that speak for the certificate's issuer, and the faults of those that only bear its name.
 func issuedFor(cert, issuer *x509.Certificate, lists []*List) (usable []Verified, why causes) {
-	want := canonicalName(cert.RawIssuer)
 	for _, l := range lists {
-		if l.issuer != want {
+		if !l.namesIssuerOf(cert) {
 			continue
 		}
 		if v, err := l.Verify(issuer); err != nil {

@@ -163,8 +163,8 @@ func TestVerifyIssuer(t *testing.T) {
 	if _, err := l.Verify(ca.issue(template("Sub CA", 2, true)).cert); !errors.Is(err, ErrIssuer) {
 		t.Errorf("another name: %v", err)
 	}
-	if l.IssuerKey() != NameKey(commonName("TEST CA")) || l.Issuer() != "CN=Test CA" {
-		t.Errorf("issuer %q has key %x", l.Issuer(), l.IssuerKey())
+	if !l.namesIssuerOf(&x509.Certificate{RawIssuer: commonName("TEST CA")}) || l.Issuer() != "CN=Test CA" {
+		t.Errorf("issuer %q has key %x", l.Issuer(), l.issuer)
 	}
 }
 

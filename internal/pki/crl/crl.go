@@ -3,9 +3,9 @@
 // [Read] turns bytes into a [List], and [List.Verify] ties a list to an issuer. Two questions can then be asked:
 //
 //   - Does the list revoke a certificate? That depends neither on the time nor on the list's scope, since a
-//     revocation, a hold included, is final. See [Verified.Revokes] and [FindRevocation].
+//     revocation, a hold included, is final. See [Verified.FirstRevoked].
 //   - Do the lists cover a certificate, so that its absence from them means something? That takes lists that are
-//     fresh, in scope and together complete. See [Cover] and [Check].
+//     fresh, in scope and together complete. See [Cover].
 //
 // Only lists signed with the key of the certificate's own issuer count.
 package crl
@@ -21,6 +21,8 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
 )
 
 // Limits on a list, in bytes. Input past any of them is refused with [ErrTooLarge].
@@ -34,6 +36,10 @@ const (
 	// maxField bounds each entry, the issuer's name, the extensions and the signature.
 	maxField = 64 << 10
 )
+
+// MaxAuthority bounds the encoding of an entry's authority: the longest chain of a list's signer,
+// with room for its framing.
+const MaxAuthority = chain.MaxLength*chain.MaxCertificate + 1024
 
 // clockSkew is how far ahead of ours an issuer's clock may be. It never extends a list's life.
 const clockSkew = 5 * time.Minute
@@ -126,12 +132,6 @@ type List struct {
 // Issuer returns the issuer's name, for display.
 func (l *List) Issuer() string { return displayName(l.RawIssuer) }
 
-// IssuerKey returns a map key that is the same for the lists and certificates whose issuer names match.
-func (l *List) IssuerKey() string { return string(l.issuer) }
-
-// NameKey returns what [List.IssuerKey] does for a DER name, such as a certificate's RawSubject.
-func NameKey(der []byte) string { return string(canonicalName(der)) }
-
 // Series returns a map key shared by the lists that replace one another, if one key signed them:
 // those of one issuer name and scope, with deltas apart from complete lists.
 func (l *List) Series() string {
@@ -160,7 +160,10 @@ func (l *List) CheckTime(now time.Time) error {
 }
 
 // Verified is a list that speaks for the issuer it was verified against.
-type Verified struct{ *List }
+type Verified struct {
+	*List
+	Signer *x509.Certificate
+}
 
 // Verify checks that issuer signed the list, may do so, and put nothing in it that forbids its use.
 // It looks at no clock. Repeating it with the same issuer is cheap.
@@ -185,7 +188,7 @@ func (l *List) Verify(issuer *x509.Certificate) (Verified, error) {
 	if l.unusable != nil {
 		return Verified{}, l.unusable
 	}
-	return Verified{l}, nil
+	return Verified{List: l, Signer: issuer}, nil
 }
 
 // Revokes reports whether the list revokes the issuer's certificate with that serial number.

@@ -25,7 +25,8 @@ type inputLimit struct {
 
 func (l *inputLimit) Read(p []byte) (int, error) {
 	n, err := l.r.Read(p)
-	if l.left -= int64(n); l.left < 0 {
+	l.left -= int64(n)
+	if l.left < 0 {
 		return 0, fmt.Errorf("%w: the limit is %d MiB of input", ErrTooLarge, MaxInput>>20)
 	}
 	return n, err
@@ -41,7 +42,8 @@ type derReader struct {
 
 func (d *derReader) Read(p []byte) (int, error) {
 	if !d.started {
-		d.started, d.err = true, d.start()
+		d.started = true
+		d.err = d.start()
 	}
 	if d.err == nil && d.left == 0 {
 		d.err = d.finish()
@@ -50,7 +52,8 @@ func (d *derReader) Read(p []byte) (int, error) {
 		return 0, d.err
 	}
 	n, err := d.in.Read(p[:min(int64(len(p)), d.left)])
-	if d.left -= int64(n); d.left > 0 {
+	d.left -= int64(n)
+	if d.left > 0 {
 		err = cutShort(err)
 	}
 	d.err = err
@@ -80,7 +83,8 @@ func (d *derReader) start() error {
 	if err != nil {
 		return err
 	}
-	if d.left = h.total(); d.left > MaxSize {
+	d.left = h.total()
+	if d.left > MaxSize {
 		return fmt.Errorf("%w: it has %d bytes and the limit is %d MiB", ErrTooLarge, d.left, MaxSize>>20)
 	}
 	return nil
@@ -137,7 +141,8 @@ func skipToPEM(in *bufio.Reader) (bool, error) {
 		if len(seen) == cap(seen) {
 			seen = append(seen[:0], seen[len(seen)-len(pemBegin):]...)
 		}
-		if seen = append(seen, c); c == '-' && bytes.HasSuffix(seen, []byte(pemBegin)) {
+		seen = append(seen, c)
+		if c == '-' && bytes.HasSuffix(seen, []byte(pemBegin)) {
 			return true, nil
 		}
 	}
@@ -172,7 +177,8 @@ func (p *pemReader) fill() error {
 		if err != nil {
 			return cutShort(err)
 		}
-		if last = c == '-'; !last && !isBlank(c) {
+		last = c == '-'
+		if !last && !isBlank(c) {
 			text = append(text, c)
 		}
 	}
@@ -180,7 +186,8 @@ func (p *pemReader) fill() error {
 	if err != nil || p.padded && n > 0 {
 		return malformed("the PEM block is damaged")
 	}
-	p.pending, p.padded = p.data[:n], n < len(p.data)
+	p.pending = p.data[:n]
+	p.padded = n < len(p.data)
 	if last {
 		return p.finish()
 	}
@@ -229,7 +236,8 @@ func peekHeader(in *bufio.Reader) (header, error) {
 	if h.size == 2 || h.size > 9 {
 		return header{}, malformed("a length is not DER")
 	}
-	if b, err = in.Peek(h.size); err != nil {
+	b, err = in.Peek(h.size)
+	if err != nil {
 		return header{}, cutShort(err)
 	}
 	for _, c := range b[2:] {

@@ -107,7 +107,8 @@ func (l *List) parseExtension(e extension) bool {
 		return l.scope.parse(e.value, l.RawIssuer)
 	case oidFreshest:
 		points, ok := parsePoints(e.value, l.RawIssuer)
-		l.hasDeltas, l.DeltaURLs = true, httpURLs(points)
+		l.hasDeltas = true
+		l.DeltaURLs = httpURLs(points)
 		return ok
 	case oidAuthorityKeyID, oidIssuerAltName:
 		// Hints for finding the signer, whom the signature settles.
@@ -133,7 +134,8 @@ func (p *parser) entryExtensions(s cryptobyte.String) (removed, ok bool) {
 			if sawReason || !e.value.ReadASN1Enum(&reason) || !e.value.Empty() {
 				return false, false
 			}
-			sawReason, removed = true, reason == reasonRemoveFromCRL
+			sawReason = true
+			removed = reason == reasonRemoveFromCRL
 		case oidCertificateIssuer:
 			if sawIssuer || !p.changeIssuer(e.value) {
 				return false, false
@@ -158,6 +160,7 @@ func (p *parser) changeIssuer(value cryptobyte.String) bool {
 		return false
 	}
 	names, ok := parseGeneralNames(s)
-	p.list.delegated, p.otherIssuer = true, !namesOnly(names, p.list.issuer)
+	p.list.delegated = true
+	p.otherIssuer = !namesOnly(names, p.list.issuer)
 	return ok
 }

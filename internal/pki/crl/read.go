@@ -162,13 +162,15 @@ func (p *parser) tbsCertList(end int64) (algorithm []byte, err error) {
 	var kept bytes.Buffer
 	p.signed = &kept
 	start := p.pos
-	if end, err = p.enter(end, "TBSCertList"); err != nil {
+	end, err = p.enter(end, "TBSCertList")
+	if err != nil {
 		return nil, err
 	}
 	if err := p.version(end); err != nil {
 		return nil, err
 	}
-	if algorithm, err = p.field(tagSequence, end, "signature algorithm (is it a certificate?)"); err != nil {
+	algorithm, err = p.field(tagSequence, end, "signature algorithm (is it a certificate?)")
+	if err != nil {
 		return nil, err
 	}
 	algorithm = slices.Clone(algorithm)
@@ -188,7 +190,8 @@ func (p *parser) tbsCertList(end int64) (algorithm []byte, err error) {
 	if err := p.body(end); err != nil {
 		return nil, err
 	}
-	p.signed, sig.message = nil, kept.Bytes()
+	p.signed = nil
+	sig.message = kept.Bytes()
 	if digest != nil {
 		sig.message = digest.Sum(nil)
 	}
@@ -215,13 +218,15 @@ func (p *parser) body(end int64) error {
 	}
 	l.RawIssuer = wrap(asn1.SEQUENCE, issuer)
 	l.issuer = canonicalName(l.RawIssuer)
-	if l.ThisUpdate, err = p.optionalTime(end, "thisUpdate"); err != nil {
+	l.ThisUpdate, err = p.optionalTime(end, "thisUpdate")
+	if err != nil {
 		return err
 	}
 	if l.ThisUpdate.IsZero() {
 		return malformed("missing thisUpdate")
 	}
-	if l.NextUpdate, err = p.optionalTime(end, "nextUpdate"); err != nil {
+	l.NextUpdate, err = p.optionalTime(end, "nextUpdate")
+	if err != nil {
 		return err
 	}
 	if err := p.entries(end); err != nil || p.pos == end {
@@ -263,7 +268,8 @@ func (p *parser) entries(end int64) error {
 	if err != nil || !present {
 		return err
 	}
-	if end, err = p.enter(end, "list of entries"); err != nil {
+	end, err = p.enter(end, "list of entries")
+	if err != nil {
 		return err
 	}
 	l := p.list

@@ -126,7 +126,8 @@ func directPoints(cert *x509.Certificate) ([]point, error) {
 	if !ok || len(points) == 0 {
 		return nil, fmt.Errorf("%w: its distribution points are malformed", ErrScope)
 	}
-	if points = slices.DeleteFunc(points, func(p point) bool { return p.indirect }); len(points) == 0 {
+	points = slices.DeleteFunc(points, func(p point) bool { return p.indirect })
+	if len(points) == 0 {
 		return nil, fmt.Errorf("%w: the certificate leaves its revocation to a cRLIssuer", ErrIndirect)
 	}
 	return points, nil

@@ -1,4 +1,4 @@
-package ctlog
+package state
 
 import (
 	"encoding/hex"
@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
+	"github.com/ctstaple/ctstaple/internal/scheme/slab"
 	"github.com/ctstaple/ctstaple/internal/test/testenv"
 )
 
@@ -18,14 +19,13 @@ func TestChronRootVectors(t *testing.T) {
 	if err := json.Unmarshal(testenv.CorpusFile(t, "merkle", "tree.json"), &vectors); err != nil || len(vectors.Roots) == 0 {
 		t.Fatalf("%d roots, %v", len(vectors.Roots), err)
 	}
-	staged := &txn{base: new(state)}
+	staged := &chronTree{published: new(slab.Slab[tlog.Hash])}
 	for _, text := range vectors.Leaves {
 		leaf, err := hex.DecodeString(text)
 		if err != nil {
 			t.Fatal(err)
 		}
-		staged.changes = append(staged.changes, nil)
-		if err := staged.hash(tlog.RecordHash(leaf)); err != nil {
+		if err := staged.add(tlog.RecordHash(leaf)); err != nil {
 			t.Fatal(err)
 		}
 	}

@@ -1,0 +1,107 @@
+package ctlog
+
+import (
+	"iter"
+	"time"
+
+	"github.com/ctstaple/ctstaple/internal/log/state"
+	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+// published is how everyone but the sequencer reads the state.
+type published struct {
+	state  state.State
+	health *health
+}
+
+// read is for what the log vouches for. A halted log vouches for nothing, not even its last head,
+// which may be a restored one.
+func (p published) read(f func(state.View) error) error {
+	if p.health.haltReason() != nil {
+		return refusal.Errorf(refusal.Unavailable, "%v", ErrHalted)
+	}
+	return p.state.Read(f)
+}
+
+// peek is for what proves nothing, and so answers even when the log has halted.
+func (p published) peek(f func(state.View)) {
+	err := p.state.Read(func(v state.View) error {
+		f(v)
+		return nil
+	})
+	if err != nil {
+		_ = p.health.halt(err) // Ready reports it
+	}
+}
+
+func (p published) head() (head proof.SignedHead, err error) {
+	err = p.read(func(v state.View) error {
+		head = *v.Head()
+		return nil
+	})
+	return head, err
+}
+
+func (p published) status(id proof.CertID) (status proof.Status) {
+	p.peek(func(v state.View) { status, _ = v.Find(id) })
+	return status
+}
+
+func (p published) history(id proof.CertID) (indexes []uint64) {
+	p.peek(func(v state.View) { indexes = v.History(id) })
+	return indexes
+}
+
+// An Index answers questions about the published state without proof, even when the log has halted.
+type Index struct {
+	published published
+	sequencer *sequencer
+}
+
+// Stats sums up a log.
+type Stats struct {
+	Size                      uint64
+	HeadTime                  time.Time
+	Current, Revoked, Expired int
+	Queued                    int // writes waiting
+}
+
+// Stats returns the present figures.
+func (x *Index) Stats() (stats Stats) {
+	x.published.peek(func(v state.View) {
+		stats = Stats{
+			Size:     v.Size(),
+			HeadTime: v.Head().Time,
+			Current:  v.Count(proof.Current),
+			Revoked:  v.Count(proof.Revoked),
+			Expired:  v.Count(proof.Expired),
+			Queued:   x.sequencer.queued(),
+		}
+	})
+	return stats
+}
+
+// Status returns a certificate's status.
+func (x *Index) Status(id proof.CertID) proof.Status { return x.published.status(id) }
+
+// History returns the indexes of a certificate's entries, oldest first.
+func (x *Index) History(id proof.CertID) []uint64 { return x.published.history(id) }
+
+// SizeAt returns how many entries the log had at time t.
+func (x *Index) SizeAt(t time.Time) (size uint64) {
+	x.published.peek(func(v state.View) { size = v.SizeAt(t) })
+	return size
+}
+
+// Families returns the families that have current certificates.
+func (x *Index) Families() (families []state.Family) {
+	x.published.peek(func(v state.View) { families = v.Families() })
+	return families
+}
+
+// Members yields a family's current certificates. The log goes on writing meanwhile.
+func (x *Index) Members(key state.FamilyKey) iter.Seq2[proof.CertID, crl.SerialKey] {
+	return x.published.state.Members(key)
+}
