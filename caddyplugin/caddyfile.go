@@ -9,115 +9,8 @@ import (
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
-	"github.com/caddyserver/caddy/v2/caddyconfig"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
-	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
-
-	"github.com/ctstaple/ctstaple/stapler"
 )
-
-func parseGlobalOption(d *caddyfile.Dispenser, earlier any) (any, error) {
-	if earlier != nil {
-		d.Next()
-		return nil, d.Err("ctstaple is configured twice; one block can list several logs")
-	}
-	app := new(App)
-	if err := app.UnmarshalCaddyfile(d); err != nil {
-		return nil, err
-	}
-	return httpcaddyfile.App{Name: appName, Value: caddyconfig.JSON(app, nil)}, nil
-}
-
-// UnmarshalCaddyfile reads the global option:
-//
-//	ctstaple {
-//		log <file...>
-//		carrier x509|tls
-//		compact
-//		sct
-//		refresh_interval <duration>
-//		wait <duration>|off
-//		include <name...>
-//		exclude <name...>
-//	}
-func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	check := func() error {
-		cfg, err := a.staplerConfig()
-		if err != nil {
-			return err
-		}
-		s, err := stapler.New(cfg)
-		if err != nil {
-			return err
-		}
-		return s.Close()
-	}
-	return block{check: check, logs: &a.Logs, options: map[string]option{
-		"log":              logsOption(&a.Logs),
-		"carrier":          single(func(arg string) error { return a.Carrier.UnmarshalText([]byte(arg)) }),
-		"compact":          flagOption(&a.Compact),
-		"sct":              flagOption(&a.SCT),
-		"refresh_interval": durationOption(&a.RefreshInterval),
-		"wait":             waitOption(&a.Wait),
-		"include":          namesOption(&a.Include),
-		"exclude":          namesOption(&a.Exclude),
-	}}.parse(d)
-}
-
-// UnmarshalCaddyfile reads, inside client_auth:
-//
-//	verifier ctstaple {
-//		log <file...>
-//		min_logs <n>
-//		max_age <duration>
-//		require_presence
-//		poll_revocations <duration>
-//		report_only
-//	}
-func (c *ClientVerifier) UnmarshalCaddyfile(d *caddyfile.Dispenser) error { return c.block().parse(d) }
-
-// UnmarshalCaddyfile reads "transport ctstaple", which takes the options of [ClientVerifier] and
-// those of "transport http".
-func (t *Transport) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
-	b := t.block()
-	b.other = t.parseHTTPOption
-	if err := b.parse(d); err != nil {
-		return err
-	}
-	return t.checkHTTP()
-}
-
-// parseHTTPOption passes one option to the HTTP transport, wrapped in "http { }" because that
-// transport reads only whole blocks.
-func (t *Transport) parseHTTPOption(segment caddyfile.Segment) error {
-	first, last := segment[0], segment[len(segment)-1]
-	opening := caddyfile.Segment{
-		{File: first.File, Line: first.Line - 1, Text: "http"},
-		{File: first.File, Line: first.Line - 1, Text: "{"},
-	}
-	closing := caddyfile.Segment{{File: first.File, Line: last.Line + 1, Text: "}"}}
-
-	d := caddyfile.NewDispenser(slices.Concat(opening, segment, closing))
-	if err := t.HTTPTransport.UnmarshalCaddyfile(d); err != nil {
-		return err
-	}
-	return at(first, t.checkHTTP())
-}
-
-func (p *Policy) block() block {
-	check := func() error {
-		_, err := p.verifierConfig()
-		return err
-	}
-	return block{check: check, logs: &p.Logs, options: map[string]option{
-		"log":              logsOption(&p.Logs),
-		"min_logs":         countOption(&p.MinLogs),
-		"max_age":          durationOption(&p.MaxAge),
-		"require_presence": flagOption(&p.RequirePresence),
-		"poll_revocations": durationOption(&p.PollRevocations),
-		"report_only":      flagOption(&p.ReportOnly),
-	}}
-}
 
 // A block is a name and, in braces, options that take one line each.
 type block struct {
@@ -257,9 +150,3 @@ func parseDuration(arg string, into *caddy.Duration) error {
 	*into = caddy.Duration(d)
 	return nil
 }
-
-var (
-	_ caddyfile.Unmarshaler = (*App)(nil)
-	_ caddyfile.Unmarshaler = (*ClientVerifier)(nil)
-	_ caddyfile.Unmarshaler = (*Transport)(nil)
-)
