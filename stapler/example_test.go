@@ -31,9 +31,8 @@ func Example() {
 	}
 	defer s.Close()
 
-	server := &http.Server{Addr: "localhost:8443", TLSConfig: &tls.Config{
-		GetCertificate: s.Wrap(func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &cert, nil }),
-	}}
+	config := s.TLSConfig(&tls.Config{Certificates: []tls.Certificate{cert}})
+	server := &http.Server{Addr: "localhost:8443", TLSConfig: config}
 	log.Print(server.ListenAndServeTLS("", ""))
 }
 

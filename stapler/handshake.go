@@ -16,7 +16,14 @@ const (
 //
 // Staples go only to clients that ask for signed certificate timestamps, as Go and browsers do.
 // Other clients, and TLS-ALPN challenges, get the certificate as it is.
+//
+// What crypto/tls serves from tls.Config.Certificates does not pass through here, and is not
+// stapled. That is every certificate if get is nil. [Stapler.TLSConfig] covers those too.
 func (s *Stapler) Wrap(get func(*tls.ClientHelloInfo) (*tls.Certificate, error)) func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+	if get == nil {
+		s.attacher.cfg.Logger.Warn("Wrap was given no GetCertificate, so it staples nothing; use Stapler.TLSConfig")
+		return func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return nil, nil }
+	}
 	return func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
 		certificate, err := get(hello)
 		if err != nil || len(hello.SupportedProtos) == 1 && hello.SupportedProtos[0] == challengeProtocol {
@@ -29,6 +36,10 @@ func (s *Stapler) Wrap(get func(*tls.ClientHelloInfo) (*tls.Certificate, error))
 // WrapClient is [Stapler.Wrap] for tls.Config.GetClientCertificate. Every server gets the staples,
 // except that TLS 1.2 has no room for a client's [x509ext.TLS] carrier.
 func (s *Stapler) WrapClient(get func(*tls.CertificateRequestInfo) (*tls.Certificate, error)) func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+	if get == nil {
+		s.attacher.cfg.Logger.Warn("WrapClient was given no GetClientCertificate, so it staples nothing; use Stapler.TLSConfig")
+		return nil // any function would hide tls.Config.Certificates
+	}
 	return func(request *tls.CertificateRequestInfo) (*tls.Certificate, error) {
 		certificate, err := get(request)
 		if err != nil {

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"github.com/caddyserver/certmagic"
+
+	"github.com/ctstaple/ctstaple/x509ext"
 )
 
 // A keeper fetches and keeps the staples of all certificates. It decides which certificates there
@@ -57,6 +59,10 @@ func (k *keeper) start() {
 // track returns the cert for a chain, and sets to work on one that is new. It returns nil if there
 // is no room.
 func (k *keeper) track(raw [][]byte) *cert {
+	// A chain that passes through the Stapler twice must not count as new whenever its staple changes.
+	if last := len(raw) - 1; last > 0 && x509ext.IsCarrier(raw[last]) {
+		raw = raw[:last]
+	}
 	if c, taken := k.certs.find(raw); taken {
 		return c
 	}

@@ -1,9 +1,10 @@
 // Package stapler keeps fresh proofs of currency for a server's or a client's certificates, and
 // attaches them to its TLS handshakes.
 //
-// A [Stapler] learns of a certificate from [Stapler.Add], from certmagic (see [Stapler.Manage])
-// or from the first handshake that uses it. It submits the certificate to each log, fetches and
-// verifies its proofs, and refreshes them in the background. A handshake reads only memory.
+// Start with [Stapler.TLSConfig], or with [Stapler.Manage] for certmagic. A [Stapler] learns of a
+// certificate from those, from [Stapler.Add] or from the first handshake that uses it. It submits
+// the certificate to each log, fetches and verifies its proofs, and refreshes them in the
+// background. A handshake reads only memory.
 //
 // Nothing that a log or the storage does can fail a handshake or displace a good staple: with no
 // valid staple the certificate is served as it came, and the operator is told.

@@ -53,13 +53,7 @@ func run(ctx context.Context, args []string) error {
 	}
 	defer s.Close()
 
-	// Start fetching now, so that not even the first handshake waits for the log.
-	if err := s.Add(&cert); err != nil {
-		return err
-	}
-
-	getCertificate := func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &cert, nil }
-	config := &tls.Config{GetCertificate: s.Wrap(getCertificate)}
+	config := s.TLSConfig(&tls.Config{Certificates: []tls.Certificate{cert}})
 
 	// Some clients check staples only in full handshakes. Keep their sessions from outliving a staple.
 	s.GuardTickets(config, 0)
