@@ -44,6 +44,7 @@ type Log struct {
 	*Submitter
 	*Revoker
 	*Prover
+	*Feed
 	*Index
 	*EntryReader
 
@@ -73,7 +74,9 @@ func Open(ctx context.Context, cfg Config) (*Log, error) {
 	published := published{state: cfg.State, health: health}
 	entries := &EntryReader{store: cfg.Store, published: published, health: health}
 
-	sequencer := newSequencer(health, newCommitter(cfg, health, clock, signer, entries))
+	committer := newCommitter(cfg, health, clock, signer, entries)
+	news := newNews(published, committer.heartbeat)
+	sequencer := newSequencer(health, committer, news.check)
 	if err := sequencer.start(ctx); err != nil {
 		return nil, err
 	}
@@ -83,6 +86,7 @@ func Open(ctx context.Context, cfg Config) (*Log, error) {
 		Submitter:   newSubmitter(published, entries, clock, signer, refresher, sequencer),
 		Revoker:     newRevoker(published, sequencer),
 		Prover:      &Prover{published: published, health: health, signer: signer},
+		Feed:        startFeed(ctx, published, signer, news, refresher),
 		Index:       &Index{published: published, sequencer: sequencer},
 		EntryReader: entries,
 		identity:    cfg.Identity,
@@ -95,7 +99,10 @@ func Open(ctx context.Context, cfg Config) (*Log, error) {
 }
 
 // Close finishes the batch being written and stops the sequencer.
-func (l *Log) Close() { l.sequencer.close() }
+func (l *Log) Close() {
+	l.Feed.close()
+	l.sequencer.close()
+}
 
 // Identity returns the log's public identity.
 func (l *Log) Identity() *proof.Log { return l.identity }

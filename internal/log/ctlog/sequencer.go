@@ -28,8 +28,9 @@ type request struct {
 // The sequencer is the log's one writing goroutine. It gathers requests into rounds, has each
 // round committed, and answers them.
 type sequencer struct {
-	health    *health
-	committer *committer // used by the goroutine alone
+	health     *health
+	committer  *committer // used by the goroutine alone
+	afterRound func()     // called before a round's requests are answered
 
 	// Revocations are urgent: with a queue of their own, no flood of submissions delays them.
 	ordinary, urgent chan *request
@@ -38,13 +39,14 @@ type sequencer struct {
 	stopped chan struct{}
 }
 
-func newSequencer(health *health, committer *committer) *sequencer {
+func newSequencer(health *health, committer *committer, afterRound func()) *sequencer {
 	return &sequencer{
-		health:    health,
-		committer: committer,
-		ordinary:  make(chan *request, maxQueue),
-		urgent:    make(chan *request, maxQueue),
-		stopped:   make(chan struct{}),
+		health:     health,
+		committer:  committer,
+		afterRound: afterRound,
+		ordinary:   make(chan *request, maxQueue),
+		urgent:     make(chan *request, maxQueue),
+		stopped:    make(chan struct{}),
 	}
 }
 
@@ -149,6 +151,7 @@ func (s *sequencer) round(ctx context.Context, requests []*request) (later []*re
 		results, err = s.committer.commit(ctx, requests)
 	}
 	s.health.endRound(err)
+	s.afterRound()
 
 	for i, r := range requests {
 		switch {

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"context"
 	"encoding/hex"
 	"io"
 	"net/http"
@@ -15,7 +16,39 @@ import (
 const blobTimeout = 10 * time.Minute
 
 // feedRoutes tell others of the log's revocations, and serve the authorities for them.
-type feedRoutes struct{ log *ctlog.Log }
+type feedRoutes struct {
+	log       *ctlog.Log
+	shutdowns *shutdowns
+}
+
+// part answers with one part of the feed, after waiting for news if it is asked to.
+func (h feedRoutes) part(w http.ResponseWriter, r *request) error {
+	q, err := api.ParseFeedQuery(r.URL.Query())
+	if err != nil {
+		return err
+	}
+	if !q.HasStart {
+		q.Start = h.log.SizeAt(q.After)
+	}
+	if q.Wait > 0 {
+		ctx, cancel := context.WithTimeout(r.Context(), q.Wait)
+		defer cancel()
+		stop := context.AfterFunc(h.shutdowns.of(r.Request), cancel)
+		defer stop()
+		h.log.AwaitNews(ctx, q.Start, q.After.Add(q.Wait))
+	}
+
+	var part []byte
+	err = r.work(func() (err error) {
+		part, err = h.log.FeedPart(q.Start)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	send(w, http.StatusOK, "application/octet-stream", part)
+	return nil
+}
 
 func (h feedRoutes) recent(w http.ResponseWriter, _ *request) error {
 	list, err := h.log.RecentRevocations()

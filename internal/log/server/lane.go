@@ -35,7 +35,7 @@ func newLane(requests, workers int) *lane {
 
 // lanes gives each kind of work its own lane, so that a flood of one leaves room for staples.
 type lanes struct {
-	light, staples, submissions, revocations, presented, bulk, absence, blobs, uploads, reports *lane
+	light, staples, submissions, revocations, presented, bulk, absence, blobs, uploads, reports, followers *lane
 }
 
 func newLanes() lanes {
@@ -51,6 +51,7 @@ func newLanes() lanes {
 		blobs:       newLane(16, 1),
 		uploads:     newLane(4, 1),
 		reports:     newLane(64, 1),
+		followers:   newLane(8192, cores), // most of them only wait
 	}
 }
 

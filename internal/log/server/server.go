@@ -39,7 +39,7 @@ type Server struct {
 func New(cfg Config) *Server {
 	ct := ctRoutes{log: cfg.Log}
 	proofs := proofRoutes{log: cfg.Log}
-	feeds := feedRoutes{log: cfg.Log}
+	feeds := feedRoutes{log: cfg.Log, shutdowns: new(shutdowns)}
 	health := healthRoutes{log: cfg.Log}
 	crls := crlRoutes{crls: cfg.CRLs}
 	roots := &rootsRoute{roots: cfg.Roots}
@@ -66,6 +66,7 @@ func New(cfg Config) *Server {
 	r.route("POST "+api.PathRevoke, lanes.revocations, asJSON(writes.revoke))
 	r.route("GET "+api.PathRevocations, lanes.light, asJSON(feeds.listRevocations))
 	r.route("GET "+api.PathRecent, lanes.light, feeds.recent)
+	r.route("GET "+api.PathFeed, lanes.followers, feeds.part)
 	r.route("GET "+api.PathBlob+"{digest}", lanes.blobs, feeds.blob)
 	r.route("POST "+api.PathCRL, lanes.uploads, asJSON(crls.push))
 	r.route("GET "+api.PathCoverage, lanes.reports, asJSON(crls.coverage))

@@ -67,6 +67,7 @@ type Chronology interface {
 	tlog.HashReader
 	Size() uint64
 	SizeAt(time.Time) uint64
+	EntryTime(index uint64) time.Time
 	LeafHash(index uint64) tlog.Hash
 	FindLeaf(tlog.Hash) (index uint64, found bool)
 
@@ -140,6 +141,9 @@ type Revocation struct {
 	Event entry.Event
 	ID    proof.CertID
 }
+
+// RootAt returns the root that the chronological tree had at size.
+func RootAt(v Chronology, size uint64) ([32]byte, error) { return chronRoot(size, v) }
 
 // Contains reports whether head is part of the history in v.
 func Contains(v Chronology, head proof.SignedHead) bool {

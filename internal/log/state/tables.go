@@ -103,6 +103,10 @@ func (t *tables) SizeAt(at time.Time) uint64 {
 	return uint64(sort.Search(t.entries.Len(), func(i int) bool { return t.entries.At(i).time > at.UnixMilli() }))
 }
 
+func (t *tables) EntryTime(index uint64) time.Time {
+	return time.UnixMilli(t.entries.At(int(index)).time).UTC()
+}
+
 func (t *tables) Revocations(start uint64) (iter.Seq[Revocation], int) {
 	first := sort.Search(t.revocations.Len(), func(i int) bool { return uint64(*t.revocations.At(i)) >= start })
 	entries := func(yield func(Revocation) bool) {

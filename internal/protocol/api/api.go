@@ -27,6 +27,7 @@ const (
 	PathRevoke      = "/ctstaple/v1/revoke"
 	PathRevocations = "/ctstaple/v1/revocations"
 	PathRecent      = "/ctstaple/v1/recent-revocations"
+	PathFeed        = "/ctstaple/v1/revocation-feed"
 	PathBlob        = "/ctstaple/v1/blob/"
 )
 

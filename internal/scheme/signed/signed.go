@@ -26,6 +26,7 @@ type Context string
 const (
 	Head           Context = "ctstaple v1 head\x00"
 	RevocationList Context = "ctstaple v1 revocation list\x00"
+	FeedPart       Context = "ctstaple v1 revocation feed\x00"
 )
 
 // Message returns what a log signs to state body. It binds both of the log's keys.
