@@ -81,11 +81,16 @@ func Open(ctx context.Context, cfg Config) (*Log, error) {
 		return nil, err
 	}
 
+	longestValidity, err := recordValidity(ctx, cfg.Store, cfg.Identity.ValidFor())
+	if err != nil { // a replica serves proofs even while its store is away
+		cfg.Logger.Warn("the list of recent revocations may reach back only the present validity", "cause", err)
+	}
+
 	refresher := newRefresher(cfg.Store, published, health, sequencer)
 	return &Log{
 		Submitter:   newSubmitter(published, entries, clock, signer, refresher, sequencer),
 		Revoker:     newRevoker(published, sequencer),
-		Prover:      &Prover{published: published, health: health, signer: signer},
+		Prover:      &Prover{published: published, health: health, signer: signer, longestValidity: longestValidity},
 		Feed:        startFeed(ctx, published, signer, news, refresher),
 		Index:       &Index{published: published, sequencer: sequencer},
 		EntryReader: entries,

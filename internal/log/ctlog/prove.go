@@ -3,6 +3,7 @@ package ctlog
 import (
 	"errors"
 	"fmt"
+	"time"
 
 	"golang.org/x/mod/sumdb/tlog"
 
@@ -18,7 +19,9 @@ type Prover struct {
 	published published
 	health    *health
 	signer    signer
-	recent    recentCache
+
+	recent          recentCache
+	longestValidity time.Duration // that the log's heads have ever had
 }
 
 // Head returns the latest head.

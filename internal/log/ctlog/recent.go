@@ -1,8 +1,12 @@
 package ctlog
 
 import (
+	"context"
 	"encoding/binary"
+	"fmt"
+	"iter"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -10,6 +14,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/internal/scheme/signed"
+	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -52,7 +57,7 @@ func (p *Prover) RecentRevocations() ([]byte, error) {
 	err := p.published.read(func(v state.View) (err error) {
 		head = *v.Head()
 		if head != p.recent.head {
-			body, err = encodeRecent(v, p.signer.identity.ValidFor())
+			body, err = encodeRecent(v, p.signer.identity.ValidFor(), p.longestValidity)
 		}
 		return err
 	})
@@ -72,21 +77,51 @@ func (p *Prover) RecentRevocations() ([]byte, error) {
 	return p.recent.encoded, nil
 }
 
-// encodeRecent lists the certificates revoked within one validity. Every staple of one that was
-// revoked earlier has expired.
-func encodeRecent(v state.View, validFor time.Duration) ([]byte, error) {
+// encodeRecent lists the certificates revoked within the longest validity that the log has had:
+// a client may still have the log.json that says so. If that is too many, the oldest are left
+// out, but none from within the present validity.
+func encodeRecent(v state.View, validFor, longest time.Duration) ([]byte, error) {
 	head := v.Head()
-	revocations, count := v.Revocations(v.SizeAt(head.Time.Add(-validFor - time.Millisecond)))
-	if count > maxRecent {
-		return nil, refusal.Errorf(refusal.TooLarge, "there are %d recent revocations; the list holds %d", count, maxRecent)
+	within := func(d time.Duration) (iter.Seq[state.Revocation], int) {
+		return v.Revocations(v.SizeAt(head.Time.Add(-d - time.Millisecond)))
+	}
+	if _, count := within(validFor); count > maxRecent {
+		return nil, refusal.Errorf(refusal.TooLarge, "there are %d recent revocations and the list holds %d; follow the revocation feed", count, maxRecent)
 	}
 
 	body := binary.BigEndian.AppendUint64(nil, head.Size)
 	body = binary.BigEndian.AppendUint64(body, uint64(head.Time.UnixMilli()))
+	revocations, left := within(longest)
 	for r := range revocations {
-		if r.Event == entry.Revoked {
+		if r.Event == entry.Revoked && left <= maxRecent {
 			body = append(body, r.ID[:]...)
 		}
+		left--
 	}
 	return body, nil
+}
+
+// recordValidity notes validFor in the store, and returns the longest validity noted there, or
+// validFor. Each has a key of its own, so that replicas cannot overwrite one another's.
+func recordValidity(ctx context.Context, st store.Store, validFor time.Duration) (time.Duration, error) {
+	const prefix = "validity/"
+	ctx, cancel := context.WithTimeout(ctx, storeTimeout)
+	defer cancel()
+	keys, err := st.Keys(ctx, prefix)
+	if err != nil {
+		return validFor, err
+	}
+
+	var longest time.Duration
+	for _, key := range keys {
+		recorded, err := time.ParseDuration(strings.TrimPrefix(key, prefix))
+		if err != nil {
+			return validFor, fmt.Errorf("stored object %q: %w", key, err)
+		}
+		longest = max(longest, recorded)
+	}
+	if longest >= validFor {
+		return longest, nil
+	}
+	return validFor, st.Put(ctx, prefix+validFor.String(), []byte(validFor.String()))
 }
