@@ -10,6 +10,7 @@
 //   - extension: one head's history continues another's ([Head.VerifyExtension])
 //
 // A proof holds as of its head's time; [Head.CheckFresh] says whether that is recent enough.
+// [Log.VerifyFeedPart] checks the log's signed word on what it has revoked since.
 // The encodings are specified in docs/protocol.md.
 package proof
 
