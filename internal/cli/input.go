@@ -147,17 +147,18 @@ func (in *input) readKeyPair(chainPath, keyPath string) ([]*x509.Certificate, cr
 	if err != nil {
 		return nil, nil, err
 	}
-	certs, err := file.Chain()
-	if err != nil {
-		return nil, nil, err
-	}
-
+	keys := file
 	if keyPath != chainPath {
-		file, err = in.readFile(keyPath)
+		keys, err = in.readFile(keyPath)
 		if err != nil {
 			return nil, nil, err
 		}
 	}
-	key, err := file.Key(certs[0])
+
+	certs, err := file.ChainFor(keys)
+	if err != nil {
+		return nil, nil, err
+	}
+	key, err := keys.Key(certs[0])
 	return certs, key, err
 }

@@ -1,5 +1,10 @@
 package certfile
 
+import (
+	"golang.org/x/crypto/cryptobyte"
+	"golang.org/x/crypto/cryptobyte/asn1"
+)
+
 const (
 	tagInteger     = 0x02
 	tagBitString   = 0x03
@@ -13,8 +18,8 @@ const (
 	maxChildren = maxItems + 1
 )
 
-// An element is one ASN.1 value. This package splits them itself, because Java and Windows write
-// PKCS#7 with the indefinite lengths of BER, which encoding/asn1 and cryptobyte refuse.
+// An element is one ASN.1 value. This package splits them itself, because Java, Windows and NSS write
+// PKCS#7 and PKCS#12 with the indefinite lengths of BER, which encoding/asn1 and cryptobyte refuse.
 type element struct {
 	tag       byte
 	body, raw []byte
@@ -76,6 +81,62 @@ func (e element) children() []element {
 		rest = after
 	}
 	return all
+}
+
+// sequence returns the elements of the one SEQUENCE that data must be.
+func sequence(data []byte) (elements []element, ok bool) {
+	e, rest, ok := split(data)
+	if !ok || len(rest) > 0 || e.tag != tagSequence {
+		return nil, false
+	}
+	elements = e.children()
+	return elements, elements != nil || len(e.body) == 0
+}
+
+// octets returns the contents of an OCTET STRING, which BER allows to be cut into pieces.
+// It returns nil if the pieces are malformed.
+func (e element) octets() []byte {
+	return e.octetsAt(0)
+}
+
+func (e element) octetsAt(depth int) []byte {
+	if e.tag&constructed == 0 {
+		return e.body
+	}
+	var joined []byte
+	for rest := e.body; len(rest) > 0; {
+		piece, after, ok := split(rest)
+		if !ok || depth > maxDepth {
+			return nil
+		}
+		joined = append(joined, piece.octetsAt(depth+1)...)
+		rest = after
+	}
+	return joined
+}
+
+// definite encodes e again with the shortest definite lengths, which encoding/asn1 insists on.
+func (e element) definite() []byte {
+	var b cryptobyte.Builder
+	e.addDefinite(&b, 0)
+	der, _ := b.Bytes() // an element that cannot be encoded gives nil, which no parser accepts
+	return der
+}
+
+func (e element) addDefinite(b *cryptobyte.Builder, depth int) {
+	if e.tag == tagOctetString|constructed {
+		b.AddASN1OctetString(e.octets())
+		return
+	}
+	b.AddASN1(asn1.Tag(e.tag), func(b *cryptobyte.Builder) {
+		if e.tag&constructed == 0 || depth > maxDepth {
+			b.AddBytes(e.body)
+			return
+		}
+		for _, child := range e.children() {
+			child.addDefinite(b, depth+1)
+		}
+	})
 }
 
 // startsWith reports whether the first elements have the given tags.

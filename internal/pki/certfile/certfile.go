@@ -16,6 +16,7 @@ import (
 	"strings"
 
 	"github.com/ctstaple/ctstaple/internal/fileio"
+	"github.com/ctstaple/ctstaple/internal/pki/pbe"
 )
 
 // MaxSize is the size of the largest file that is read, in bytes.
@@ -25,7 +26,7 @@ var (
 	// ErrPasswordNeeded reports an encrypted file or key when Options.Password is nil.
 	ErrPasswordNeeded = errors.New("a password is needed")
 	// ErrWrongPassword reports a password that does not decrypt the file or key.
-	ErrWrongPassword = errors.New("wrong password")
+	ErrWrongPassword = pbe.ErrWrongPassword
 	// ErrNoKey reports a file with no private key in it.
 	ErrNoKey = errors.New("no private key")
 )

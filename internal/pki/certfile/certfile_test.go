@@ -116,7 +116,7 @@ func TestEveryFormGivesTheCleanChain(t *testing.T) {
 		"passwordless":    string(must(pkcs12.Passwordless.Encode(key, c[0], c[1:], ""))),
 		"trust store":     string(must(pkcs12.Modern2023.EncodeTrustStore(c, ""))),
 	}
-	for _, name := range []string{"chain.pem", "text.pem", "trusted.pem", "bags.pem", "pkcs7.pem", "der.p7b", "ber.p7b", "nopassword.p12"} {
+	for _, name := range []string{"chain.pem", "text.pem", "trusted.pem", "bags.pem", "pkcs7.pem", "der.p7b", "ber.p7b", "nopassword.p12", "nokey.p12"} {
 		forms[name] = fixture(name)
 	}
 	for name, data := range forms {
@@ -184,7 +184,6 @@ func TestWrongKindOfFile(t *testing.T) {
 		"is empty":    {"", "\ufeff \r\n"},
 		"is not PEM":  {"<html>Not found</html>"},
 		"unpack":      {"PK\x03\x04"},
-		"openssl":     {fixture("nokey.p12")},
 		"too large":   {strings.Repeat("-END A-\n", maxItems+1)},
 	} {
 		for _, data := range files {

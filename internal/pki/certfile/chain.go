@@ -19,7 +19,12 @@ const maxChain = 32
 // other paths follow at the end, since any of them may lead to the root that a verifier has.
 // A certificate unrelated to the leaf is left out if the chain reaches a root, and is otherwise
 // the sign of a missing intermediate, which is an error.
-func (f *File) Chain() ([]*x509.Certificate, error) {
+//
+// Of several certificates that could be the leaf, it takes the only one whose key is in the file.
+func (f *File) Chain() ([]*x509.Certificate, error) { return f.ChainFor(f) }
+
+// ChainFor is Chain, but looks in keys for the private key that tells the leaf from other candidates.
+func (f *File) ChainFor(keys *File) ([]*x509.Certificate, error) {
 	certs, err := f.Certificates()
 	if err != nil {
 		return nil, err
@@ -33,7 +38,7 @@ func (f *File) Chain() ([]*x509.Certificate, error) {
 	if len(certs) > maxChain {
 		return nil, f.errorf("%d certificates are too many for a chain (the limit is %d): is this a bundle of roots?", len(certs), maxChain)
 	}
-	chain, err := order(link(certs))
+	chain, err := order(link(certs), keys)
 	if err != nil {
 		return nil, f.errorf("%w", err)
 	}
@@ -90,8 +95,9 @@ func signed(parent, child *x509.Certificate) bool {
 }
 
 // order returns the chain as File.Chain describes it.
-func order(nodes []*node) ([]*x509.Certificate, error) {
-	leaf, err := findLeaf(nodes)
+func order(nodes []*node, keys *File) ([]*x509.Certificate, error) {
+	candidates := findLeaves(nodes)
+	leaf, err := chooseLeaf(candidates, keys)
 	if err != nil {
 		return nil, err
 	}
@@ -109,8 +115,11 @@ func order(nodes []*node) ([]*x509.Certificate, error) {
 			}
 		}
 	}
-	if err := checkGap(nodes, related, path[len(path)-1]); err != nil {
-		return nil, err
+	// In a file with several leaves, what is left over belongs to the others.
+	if len(candidates) == 1 {
+		if err := checkGap(nodes, related, path[len(path)-1]); err != nil {
+			return nil, err
+		}
 	}
 
 	var chain []*x509.Certificate
@@ -135,8 +144,8 @@ func nextIssuer(path []*node) *node {
 	return nil
 }
 
-// findLeaf picks among the certificates that signed no other: an end entity, failing that an intermediate, then a root.
-func findLeaf(nodes []*node) (*node, error) {
+// findLeaves picks among the certificates that signed no other: end entities, failing that intermediates, then roots.
+func findLeaves(nodes []*node) []*node {
 	var entities, intermediates, roots []*node
 	for _, n := range nodes {
 		switch {
@@ -149,19 +158,40 @@ func findLeaf(nodes []*node) (*node, error) {
 			entities = append(entities, n)
 		}
 	}
-	for _, found := range [][]*node{entities, intermediates, roots} {
-		if len(found) == 1 {
-			return found[0], nil
-		}
-		if len(found) > 1 {
-			var names []string
-			for _, n := range found {
-				names = append(names, fmt.Sprintf("%s (serial %x)", describe(n.Certificate), n.SerialNumber))
-			}
-			return nil, fmt.Errorf("more than one certificate could be the leaf: %s; keep one", strings.Join(names, ", "))
+	switch {
+	case len(entities) > 0:
+		return entities
+	case len(intermediates) > 0:
+		return intermediates
+	}
+	return roots
+}
+
+// chooseLeaf returns the only candidate, or else the only one whose private key is in keys.
+func chooseLeaf(candidates []*node, keys *File) (*node, error) {
+	if len(candidates) == 0 {
+		return nil, errors.New("no leaf: every certificate is the issuer of another")
+	}
+	if len(candidates) == 1 {
+		return candidates[0], nil
+	}
+
+	var names []string
+	var withKey []*node
+	for _, n := range candidates {
+		names = append(names, fmt.Sprintf("%s (serial %x)", describe(n.Certificate), n.SerialNumber))
+		_, err := keys.Key(n.Certificate)
+		switch {
+		case err == nil:
+			withKey = append(withKey, n)
+		case errors.Is(err, ErrWrongPassword), errors.Is(err, ErrPasswordNeeded):
+			return nil, fmt.Errorf("more than one certificate could be the leaf, and the key that would tell is locked: %w", err)
 		}
 	}
-	return nil, errors.New("no leaf: every certificate is the issuer of another")
+	if len(withKey) == 1 {
+		return withKey[0], nil
+	}
+	return nil, fmt.Errorf("more than one certificate could be the leaf: %s; keep one", strings.Join(names, ", "))
 }
 
 // checkGap reports a missing intermediate: the chain reaches no root, yet certificates are left over.

@@ -54,7 +54,7 @@ func TestEncrypted(t *testing.T) {
 		"3DES.p12":        string(must(pkcs12.LegacyDES.Encode(key, c[0], c[1:], password))),
 		"indented legacy": strings.ReplaceAll(fixture("legacy.key"), "\n", "\r\n  "),
 	}
-	for _, name := range []string{"modern.p12", "legacy.p12", "bags.pem", "pbkdf2.key", "scrypt.key", "des3.der", "legacy.key"} {
+	for _, name := range []string{"modern.p12", "legacy.p12", "nomac.p12", "bags.pem", "pbkdf2.key", "scrypt.key", "des3.der", "legacy.key", "pbes1.key"} {
 		forms[name] = fixture(name)
 	}
 	for name, data := range forms {
@@ -100,7 +100,7 @@ func TestKeyErrors(t *testing.T) {
 		encode(c...):                           "no private key: found only certificates",
 		strings.Replace(plain, secret, "", 1):  "block at line 1: the key is damaged",
 		strings.Replace(plain, "\n", "\n!", 1): "block at line 1 is damaged",
-		fixture("pbes1.key"):                   "openssl pkey",
+		fixture("camellia.key"):                "CAMELLIA is not supported; convert it with: openssl pkey",
 		string(oddCiphertext):                  "encrypted data is damaged",
 		costly:                                 "iteration count",
 		strings.Replace(string(scrypt.Bytes), "\x02\x01\x08\x02\x01\x01", "\x02\x01\x7f\x02\x01\x7f", 1): "scrypt cost",

@@ -13,7 +13,7 @@ import (
 const maxItems = 10_000
 
 // A parser fills a File from bytes. It records damage as a fault and reads on. The code for each
-// form (pem.go, der.go, encrypted.go) adds to the File only through the methods here.
+// form (pem.go, der.go, pkcs12.go) adds to the File only through the methods here.
 type parser struct {
 	file     *File
 	password func() ([]byte, error)
@@ -52,7 +52,10 @@ func (p *parser) addCertificate(c *x509.Certificate) {
 	}
 }
 
-func (p *parser) addKey(k storedKey) { p.file.keys = append(p.file.keys, k) }
+func (p *parser) addKey(k storedKey) {
+	k.open = sync.OnceValues(k.open) // decrypting is slow by design
+	p.file.keys = append(p.file.keys, k)
+}
 
 // distrust records that the file marks a certificate as not for TLS.
 func (p *parser) distrust(der []byte) { p.file.distrusted[string(der)] = true }

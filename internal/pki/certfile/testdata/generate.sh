@@ -38,3 +38,6 @@ pkcs8 -v2 des3 -outform DER -out des3.der
 pkcs8 -scrypt -out scrypt.key
 pkcs8 -v1 PBE-SHA1-3DES -out pbes1.key
 openssl ec -in sec1.key -aes128 -passout $pass -out legacy.key
+pkcs8 -v2 camellia256 -out camellia.key
+p12 -inkey sec1.key -passout $pass -legacy -iter 1 -nomac -certpbe PBE-SHA1-RC2-40 -out nomac.p12
+p12 -inkey sec1.key -passout $pass -certpbe NONE -iter 1 -nomac -out clear-chain.p12
