@@ -38,7 +38,7 @@ func (p *parser) decryptKey(scheme *pbe.Scheme, ciphertext []byte) (crypto.Priva
 	if err != nil {
 		return nil, err
 	}
-	der, err := scheme.Decrypt(ciphertext, password, isSequence)
+	der, err := scheme.Decrypt(ciphertext, password, &p.budget, isSequence)
 	if err != nil {
 		return nil, err
 	}

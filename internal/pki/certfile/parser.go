@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/ctstaple/ctstaple/internal/fileio"
+	"github.com/ctstaple/ctstaple/internal/pki/pbe"
 )
 
 // maxItems bounds the certificates, keys and faults of one file.
@@ -17,6 +18,7 @@ const maxItems = 10_000
 type parser struct {
 	file     *File
 	password func() ([]byte, error)
+	budget   pbe.Budget
 	seen     map[string]bool // certificates, by DER
 }
 

@@ -77,7 +77,7 @@ func (r *pfxReader) checkMAC(macData element, body []byte) error {
 		return err
 	}
 	return r.withPassword(func(password []byte) error {
-		err := mac.Verify(body, password)
+		err := mac.Verify(body, password, &r.parser.budget)
 		r.locked = err == nil && len(password) > 0
 		return err
 	})
@@ -145,7 +145,7 @@ func (r *pfxReader) addBag(kind string, value element, depth int) error {
 	return nil
 }
 
-// openKey runs after the file has been read, and perhaps concurrently, so it changes nothing.
+// openKey runs after the file has been read, and perhaps concurrently, so it changes nothing in r.
 func (r *pfxReader) openKey(info element) (crypto.PrivateKey, error) {
 	fields := info.children()
 	if len(fields) != 2 {
@@ -164,7 +164,7 @@ func (r *pfxReader) decrypt(algorithm, ciphertext element) (plaintext []byte, er
 		return nil, err
 	}
 	err = r.withPassword(func(password []byte) (err error) {
-		plaintext, err = scheme.Decrypt(ciphertext.octets(), password, isSequence)
+		plaintext, err = scheme.Decrypt(ciphertext.octets(), password, &r.parser.budget, isSequence)
 		return err
 	})
 	return plaintext, err

@@ -16,13 +16,6 @@ import (
 	"golang.org/x/crypto/scrypt"
 )
 
-// Limits on the cost of deriving a key from a password. The file sets that cost, so a damaged one
-// could otherwise take hours, or terabytes of memory.
-const (
-	maxIterations = 10_000_000
-	maxScryptCost = 1 << 21 // N·r·p: 256 MiB
-)
-
 // saltAndCount is the parameters of PBES1, and of PKCS#12's schemes.
 type saltAndCount struct {
 	Salt       []byte
@@ -48,6 +41,7 @@ func checkIterations(n int64) error {
 type kdf struct {
 	derive  func(password []byte, size int) ([]byte, error)
 	keySize int // as the parameters state it, or 0
+	cost    int64
 }
 
 func parseKDF(id pkix.AlgorithmIdentifier) (kdf, error) {
@@ -83,7 +77,7 @@ func parsePBKDF2(der []byte) (kdf, error) {
 			return kdf{}, err
 		}
 	}
-	return kdf{keySize: params.KeySize, derive: func(password []byte, size int) ([]byte, error) {
+	return kdf{keySize: params.KeySize, cost: params.Iterations, derive: func(password []byte, size int) ([]byte, error) {
 		return pbkdf2.Key(newHash, string(password), params.Salt, int(params.Iterations), size)
 	}}, nil
 }
@@ -104,7 +98,8 @@ func parseScrypt(der []byte) (kdf, error) {
 	if params.N > maxScryptCost/params.R/params.P {
 		return kdf{}, fmt.Errorf("the scrypt cost is over the limit of %d", maxScryptCost)
 	}
-	return kdf{keySize: params.KeySize, derive: func(password []byte, size int) ([]byte, error) {
+	cost := int64(params.N * params.R * params.P)
+	return kdf{keySize: params.KeySize, cost: cost, derive: func(password []byte, size int) ([]byte, error) {
 		return scrypt.Key(password, params.Salt, params.N, params.R, params.P, size)
 	}}, nil
 }

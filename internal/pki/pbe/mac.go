@@ -14,19 +14,24 @@ type MAC struct {
 	value   []byte
 	newHash func() hash.Hash
 	derive  func(password []byte) ([]byte, error)
-	bmp     bool // derive takes the password as PKCS#12 encodes it
+	cost    int64 // of derive
+	bmp     bool  // derive takes the password as PKCS#12 encodes it
+}
+
+type macData struct {
+	Digest     digestInfo
+	Salt       []byte
+	Iterations int64 `asn1:"optional,default:1"`
+}
+
+type digestInfo struct {
+	Algorithm pkix.AlgorithmIdentifier
+	Value     []byte
 }
 
 // ParseMAC reads a DER MacData (RFC 7292, section 4).
 func ParseMAC(der []byte) (*MAC, error) {
-	var data struct {
-		Digest struct {
-			Algorithm pkix.AlgorithmIdentifier
-			Value     []byte
-		}
-		Salt       []byte
-		Iterations int64 `asn1:"optional,default:1"`
-	}
+	var data macData
 	if err := unmarshal(der, &data); err != nil {
 		return nil, err
 	}
@@ -42,7 +47,7 @@ func ParseMAC(der []byte) (*MAC, error) {
 	if err := checkIterations(data.Iterations); err != nil {
 		return nil, err
 	}
-	return &MAC{value: data.Digest.Value, newHash: newHash, bmp: true, derive: func(password []byte) ([]byte, error) {
+	return &MAC{value: data.Digest.Value, newHash: newHash, cost: data.Iterations, bmp: true, derive: func(password []byte) ([]byte, error) {
 		h := newHash()
 		return pkcs12KDF(h, forMAC, password, saltAndCount{Salt: data.Salt, Iterations: data.Iterations}, h.Size()), nil
 	}}, nil
@@ -68,14 +73,17 @@ func parsePBMAC1(der, value []byte) (*MAC, error) {
 	if kdf.keySize < shortest || kdf.keySize > longest {
 		return nil, fmt.Errorf("the MAC's key has %d bytes; it must have from %d to %d", kdf.keySize, shortest, longest)
 	}
-	return &MAC{value: value, newHash: newHash, derive: func(password []byte) ([]byte, error) {
+	return &MAC{value: value, newHash: newHash, cost: kdf.cost, derive: func(password []byte) ([]byte, error) {
 		return kdf.derive(password, kdf.keySize)
 	}}, nil
 }
 
 // Verify checks that the MAC was computed over content, with password.
-func (m *MAC) Verify(content, password []byte) error {
+func (m *MAC) Verify(content, password []byte, budget *Budget) error {
 	for _, encoded := range encodings(password, m.bmp) {
+		if err := budget.spend(m.cost); err != nil {
+			return err
+		}
 		key, err := m.derive(encoded)
 		if err != nil {
 			return err

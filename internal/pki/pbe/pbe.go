@@ -30,7 +30,8 @@ var (
 type Scheme struct {
 	cipher cipherSpec
 	derive func(password []byte) (key, iv []byte, err error)
-	bmp    bool // derive takes the password as PKCS#12 encodes it
+	cost   int64 // of derive
+	bmp    bool  // derive takes the password as PKCS#12 encodes it
 }
 
 // Parse reads the DER AlgorithmIdentifier of a scheme.
@@ -87,8 +88,11 @@ func ParseDEKInfo(header string) (*Scheme, error) {
 
 // Decrypt returns the plaintext. These schemes cannot tell a wrong password by themselves, so
 // plausible must say whether the result has the form that the caller expects.
-func (s *Scheme) Decrypt(ciphertext, password []byte, plausible func([]byte) bool) ([]byte, error) {
+func (s *Scheme) Decrypt(ciphertext, password []byte, budget *Budget, plausible func([]byte) bool) ([]byte, error) {
 	for _, encoded := range encodings(password, s.bmp) {
+		if err := budget.spend(s.cost); err != nil {
+			return nil, err
+		}
 		key, iv, err := s.derive(encoded)
 		if err != nil {
 			return nil, err
@@ -114,7 +118,7 @@ func parsePBES1(der []byte, newHash func() hash.Hash, cipherName string) (*Schem
 	if err != nil {
 		return nil, err
 	}
-	return &Scheme{cipher: c, derive: func(password []byte) ([]byte, []byte, error) {
+	return &Scheme{cipher: c, cost: params.Iterations, derive: func(password []byte) ([]byte, []byte, error) {
 		derived := hashRepeatedly(newHash(), params.Iterations, password, params.Salt)
 		return derived[:8], derived[8:16], nil
 	}}, nil
@@ -130,7 +134,7 @@ func parsePKCS12(der []byte, cipherName string) (*Scheme, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Scheme{cipher: c, bmp: true, derive: func(password []byte) ([]byte, []byte, error) {
+	return &Scheme{cipher: c, cost: params.Iterations, bmp: true, derive: func(password []byte) ([]byte, []byte, error) {
 		key := pkcs12KDF(sha1.New(), forKey, password, params, c.keySize)
 		iv := pkcs12KDF(sha1.New(), forIV, password, params, 8)
 		return key, iv, nil
@@ -151,7 +155,7 @@ func parsePBES2(der []byte) (*Scheme, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Scheme{cipher: c, derive: func(password []byte) ([]byte, []byte, error) {
+	return &Scheme{cipher: c, cost: kdf.cost, derive: func(password []byte) ([]byte, []byte, error) {
 		key, err := kdf.derive(password, c.keySize)
 		return key, iv, err
 	}}, nil

@@ -60,7 +60,7 @@ func TestBadParameters(t *testing.T) {
 	} {
 		scheme, err := Parse(marshal(t, tc.id))
 		if err == nil {
-			_, err = scheme.Decrypt(make([]byte, 16), nil, func([]byte) bool { return true })
+			_, err = scheme.Decrypt(make([]byte, 16), nil, new(Budget), func([]byte) bool { return true })
 		}
 		if err == nil || !strings.Contains(err.Error(), tc.want) {
 			t.Errorf("%s: got %v, want %q", name, err, tc.want)
@@ -69,22 +69,59 @@ func TestBadParameters(t *testing.T) {
 }
 
 func TestPBMAC1KeySize(t *testing.T) {
-	type digestInfo struct {
-		Algorithm pkix.AlgorithmIdentifier
-		Value     []byte
-	}
 	hmacSHA256 := pkix.AlgorithmIdentifier{Algorithm: []int{1, 2, 840, 113549, 2, 9}}
 	for size, allowed := range map[int]bool{0: false, 19: false, 20: true, 64: true, 1 << 30: false} {
 		id := algorithm(t, []pkix.AlgorithmIdentifier{pbkdf2With(t, 1, size), hmacSHA256}, 1, 2, 840, 113549, 1, 5, 14)
-		mac, err := ParseMAC(marshal(t, struct {
-			Digest digestInfo
-			Salt   []byte
-		}{Digest: digestInfo{Algorithm: id}}))
+		mac, err := ParseMAC(marshal(t, macData{Digest: digestInfo{Algorithm: id}}))
 		if (err == nil) != allowed {
 			t.Errorf("a key of %d bytes: %v", size, err)
 		}
-		if err == nil && !errors.Is(mac.Verify(nil, nil), ErrWrongPassword) {
+		if err == nil && !errors.Is(mac.Verify(nil, nil, new(Budget)), ErrWrongPassword) {
 			t.Errorf("a key of %d bytes: an empty MAC passed", size)
+		}
+	}
+}
+
+func TestOneBudgetBoundsEveryDerivation(t *testing.T) {
+	aes128 := algorithm(t, make([]byte, 16), 2, 16, 840, 1, 101, 3, 4, 1, 2)
+	const cost = 64
+	params := saltAndCount{Salt: []byte("salt"), Iterations: cost}
+	attempts := make(map[string]func(*Budget) error)
+	for name, id := range map[string]pkix.AlgorithmIdentifier{
+		"PBES1":   algorithm(t, params, 1, 2, 840, 113549, 1, 5, 3),
+		"PKCS#12": algorithm(t, params, 1, 2, 840, 113549, 1, 12, 1, 3),
+		"PBKDF2":  algorithm(t, []pkix.AlgorithmIdentifier{pbkdf2With(t, cost, 16), aes128}, 1, 2, 840, 113549, 1, 5, 13),
+		"scrypt":  algorithm(t, []pkix.AlgorithmIdentifier{scryptWith(t, cost/4, 2, 2), aes128}, 1, 2, 840, 113549, 1, 5, 13),
+	} {
+		scheme, err := Parse(marshal(t, id))
+		if err != nil {
+			t.Fatal(err)
+		}
+		attempts[name] = func(b *Budget) error {
+			_, err := scheme.Decrypt(make([]byte, 16), nil, b, func([]byte) bool { return false })
+			return err
+		}
+	}
+	hmacSHA256 := pkix.AlgorithmIdentifier{Algorithm: []int{1, 2, 840, 113549, 2, 9}}
+	for name, id := range map[string]pkix.AlgorithmIdentifier{
+		"HMAC":   hmacSHA256,
+		"PBMAC1": algorithm(t, []pkix.AlgorithmIdentifier{pbkdf2With(t, cost, 32), hmacSHA256}, 1, 2, 840, 113549, 1, 5, 14),
+	} {
+		mac, err := ParseMAC(marshal(t, macData{Digest: digestInfo{Algorithm: id}, Iterations: cost}))
+		if err != nil {
+			t.Fatal(err)
+		}
+		attempts[name] = func(b *Budget) error { return mac.Verify(nil, nil, b) }
+	}
+
+	for name, attempt := range attempts {
+		var budget Budget
+		budget.spent.Store(maxFileCost - 2*cost) // the empty password has two encodings
+		if err := attempt(&budget); !errors.Is(err, ErrWrongPassword) {
+			t.Errorf("%s, within the budget: %v", name, err)
+		}
+		if err := attempt(&budget); err == nil || !strings.Contains(err.Error(), "iterations in all") {
+			t.Errorf("%s, beyond it: %v", name, err)
 		}
 	}
 }
