@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ctstaple/ctstaple/internal/tlshook"
 	"github.com/ctstaple/ctstaple/x509ext"
 )
 
@@ -21,45 +22,42 @@ const stampPrefix = "ctstaple1"
 // crypto/tls skips on resumption.
 //
 // It sets config.GetConfigForClient, keeping the callbacks that are there, so call it before config
-// is in use. Each handshake with a client that asks for staples costs a copy of config.
+// is in use. Nothing but the tickets changes, also in clones of config and in what other helpers
+// make of it. Each handshake with a client that asks for staples costs a copy of config.
 func (s *Stapler) GuardTickets(config *tls.Config, maxAge time.Duration) {
-	choose := config.GetConfigForClient
-	config.GetConfigForClient = func(hello *tls.ClientHelloInfo) (chosen *tls.Config, err error) {
-		if choose != nil {
-			chosen, err = choose(hello)
+	tlshook.AddEdit(config, func(hello *tls.ClientHelloInfo) func(*tls.Config) {
+		if !asksForStaples(hello) {
+			return nil
 		}
-		if err != nil || !asksForStaples(hello) {
-			return chosen, err
-		}
-		if chosen == nil {
-			chosen = config
-		}
-		g := &guard{rules: s.tickets, base: chosen, maxAge: maxAge}
-		return g.config(), nil
-	}
+		g := &guard{rules: s.tickets, maxAge: maxAge}
+		return g.install
+	})
 }
 
 // A guard serves one connection. The ticket callbacks are not told which certificate was sent or
 // which session was resumed, so it remembers that for them.
 type guard struct {
-	rules   *ticketRules
-	base    *tls.Config
-	maxAge  time.Duration
+	rules  *ticketRules
+	maxAge time.Duration
+	seal   func(tls.ConnectionState, *tls.SessionState) ([]byte, error)
+	open   func([]byte, tls.ConnectionState) (*tls.SessionState, error)
+
 	sent    *tls.Certificate
 	resumed []byte // the stamp of the ticket that was accepted
 }
 
-func (g *guard) config() *tls.Config {
-	config := g.base.Clone()
+// install puts the guard around the callbacks of the connection's own configuration.
+func (g *guard) install(config *tls.Config) {
+	g.seal = config.WrapSession
+	g.open = config.UnwrapSession
 	config.WrapSession = g.wrap
 	config.UnwrapSession = g.unwrap
-	if get := g.base.GetCertificate; get != nil {
+	if get := config.GetCertificate; get != nil {
 		config.GetCertificate = func(hello *tls.ClientHelloInfo) (_ *tls.Certificate, err error) {
 			g.sent, err = get(hello)
 			return g.sent, err
 		}
 	}
-	return config
 }
 
 func (g *guard) wrap(cs tls.ConnectionState, session *tls.SessionState) ([]byte, error) {
@@ -69,18 +67,11 @@ func (g *guard) wrap(cs tls.ConnectionState, session *tls.SessionState) ([]byte,
 	} else if stamp := g.rules.stamp(g.sent, g.maxAge); stamp != nil {
 		session.Extra = append(session.Extra, stamp)
 	}
-	if g.base.WrapSession != nil {
-		return g.base.WrapSession(cs, session)
-	}
-	return g.base.EncryptTicket(cs, session)
+	return g.seal(cs, session)
 }
 
 func (g *guard) unwrap(ticket []byte, cs tls.ConnectionState) (*tls.SessionState, error) {
-	open := g.base.UnwrapSession
-	if open == nil {
-		open = g.base.DecryptTicket
-	}
-	session, err := open(ticket, cs)
+	session, err := g.open(ticket, cs)
 	if err != nil || session == nil {
 		return nil, err
 	}

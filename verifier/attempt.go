@@ -19,10 +19,10 @@ const stopHeader = "ctstaple: stop"
 
 // An attempt is one pass of a request through net/http, which may itself try several connections.
 type attempt struct {
-	enforcer       *enforcer
-	conns          *connTable
-	guardsSessions bool // a session whose proof has lapsed will not be resumed again
-	first, last    bool // among the attempts of this request
+	enforcer    *enforcer
+	pool        *pool
+	first, last bool         // among the attempts of this request
+	sent        *atomic.Bool // some attempt of this request has started to write it
 
 	original *http.Request
 	req      *http.Request // a copy with its own header
@@ -57,12 +57,13 @@ func (a *attempt) prepare(req *http.Request, body io.ReadCloser) {
 	}
 }
 
-func (a *attempt) run(base *http.Transport) (*http.Response, error) {
-	resp, err := base.RoundTrip(a.req)
+func (a *attempt) run() (*http.Response, error) {
+	resp, err := a.pool.RoundTrip(a.req)
 	p := a.current.Load()
 	if err == nil && (p == nil || p.err != nil) {
 		// Only a protocol of the user's, in TLSNextProto, can get here.
-		err = a.refuseHidden()
+		a.sent.Store(true)
+		err = a.refusal(nil, a.refuseHidden())
 		if err != nil {
 			_ = resp.Body.Close()
 		}
@@ -102,12 +103,34 @@ func (a *attempt) fail(p *pick, err error) error {
 
 	a.body.handOver()
 	if p.err != nil && !errors.Is(p.err, errTryAgain) {
-		return p.err
+		return a.refusal(p.lease, p.err)
 	}
 	if cause := a.req.Context().Err(); again && cause != nil {
 		return cause
 	}
 	return err
+}
+
+// refusal returns the error for a request that reason kept off l's connection. l may be nil.
+func (a *attempt) refusal(l *lease, reason error) error {
+	// net/http repeats some requests that it has sent, if the connection breaks.
+	if reason != nil && !a.sent.Load() {
+		reason = fmt.Errorf("%w; %w", reason, ErrNotSent)
+	}
+	if l == nil {
+		return refusal(nil, reason)
+	}
+	return refusal(l.sent, reason)
+}
+
+// drained returns the pooled connection that the attempt was turned away from, or nil. A pool
+// holds only so many of those, whereas new connections could be turned away without end.
+func (a *attempt) drained() *connRecord {
+	p := a.current.Load()
+	if p == nil || p.lease == nil || a.dialed.Load() && !p.lease.accepted.Load() {
+		return nil
+	}
+	return p.lease.connRecord
 }
 
 // refuseHidden refuses a connection whose handshake the transport cannot see.
@@ -136,7 +159,7 @@ func (a *attempt) gotConn(info httptrace.GotConnInfo) {
 		return
 	}
 
-	p.lease = a.conns.lease(conn, a.enforcer.check)
+	p.lease = a.pool.conns.lease(conn, a.enforcer.check)
 	p.err = a.admit(p.lease)
 	switch {
 	case p.err != nil && p.lease.http2:
@@ -169,14 +192,14 @@ func (a *attempt) admit(l *lease) error {
 		return errTryAgain
 	}
 
-	refusal := a.enforcer.conclude(a.req.URL.Hostname(), l.peer, l.proofs, err)
-	if err != nil && refusal == nil {
+	refused := a.enforcer.conclude(a.req.URL.Hostname(), l.peer, l.proofs, err)
+	if err != nil && refused == nil {
 		if l.isRetired() {
 			return errTryAgain
 		}
 		l.reported.Store(true)
 	}
-	return refusal
+	return refused
 }
 
 // outdated reports whether another connection is worth trying: err may be about a staple that the
@@ -193,7 +216,7 @@ func (a *attempt) outdated(l *lease, err error) bool {
 	if pooled && (lapsed || a.first) {
 		return true
 	}
-	return lapsed && l.resumed && a.guardsSessions
+	return lapsed && l.resumed && a.pool.guardsSessions()
 }
 
 // wroteHeaderField runs while the headers are being encoded, before any of them is sent.
@@ -203,7 +226,9 @@ func (a *attempt) wroteHeaderField(string, []string) {
 		return
 	}
 	wroteBefore := p.wrote.Swap(true)
-	if !wroteBefore && p.err != nil && p.lease != nil {
+	if p.err == nil {
+		a.sent.Store(true)
+	} else if !wroteBefore && p.lease != nil {
 		p.lease.hangUp() // fail closed under an HTTP/2 client that overlooks stopHeader
 	}
 }

@@ -61,11 +61,7 @@ func newChecker(cfg Config) (*checker, error) {
 // check returns what the peer's staples prove, from the cache if it can.
 func (c *checker) check(p peer) *peerProofs {
 	if p.issuer == nil {
-		advice := "a staple adds to chain validation: turn InsecureSkipVerify off, or on a server verify client certificates"
-		if p.leaf != nil {
-			advice += "; trust the certificate's CA, not the certificate itself"
-		}
-		return &peerProofs{err: fmt.Errorf("%w (%s)", ErrNoChain, advice)}
+		return &peerProofs{err: noChain(p)}
 	}
 	return c.cache.get(p, c.verify)
 }

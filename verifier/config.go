@@ -3,6 +3,7 @@ package verifier
 import (
 	"cmp"
 	"context"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/http"
@@ -37,6 +38,12 @@ type Config struct {
 	// Hosts, if not empty, limits enforcement to these IP addresses and these domains with all
 	// their subdomains. A hook that cannot tell which host it is talking to enforces regardless.
 	Hosts []string
+
+	// Chains is for programs that validate chains themselves, as go-spiffe does, or pgx with
+	// sslmode=verify-ca. It is called only if crypto/tls built no chain, with the certificates that
+	// the peer sent, leaf first. It must validate them, and return chains from that leaf to a root
+	// as x509.Certificate.Verify does. It is called concurrently, and on resumed sessions too.
+	Chains func(sent []*x509.Certificate) ([][]*x509.Certificate, error)
 
 	// ReportOnly lets through what would be refused. It needs Report.
 	ReportOnly bool

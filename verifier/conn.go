@@ -2,6 +2,7 @@ package verifier
 
 import (
 	"crypto/tls"
+	"crypto/x509"
 	"io"
 	"runtime"
 	"sync"
@@ -18,7 +19,8 @@ type connTable struct {
 // A connRecord is what is known of one connection. It must not refer to the connection, or neither
 // would be garbage collected.
 type connRecord struct {
-	once    sync.Once // sets the four fields below
+	once    sync.Once // sets the five fields below
+	sent    []*x509.Certificate
 	peer    peer
 	proofs  *peerProofs
 	http2   bool
@@ -45,6 +47,7 @@ func (t *connTable) lease(conn *tls.Conn, check func(*tls.ConnectionState) (peer
 	r.once.Do(func() {
 		cs := conn.ConnectionState()
 		r.peer, r.proofs = check(&cs)
+		r.sent = cs.PeerCertificates
 		r.http2 = t.http2 && cs.NegotiatedProtocol == "h2"
 		r.resumed = cs.DidResume
 	})

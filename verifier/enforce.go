@@ -11,6 +11,7 @@ import (
 // An enforcer takes a peer through the steps that every hook shares: the checker verifies its
 // staples, the policy judges them, and the outcome goes to the auditor or to Config.Report.
 type enforcer struct {
+	chains     chainBuilder
 	checker    *checker
 	policy     *policy
 	resumption *resumption
@@ -25,18 +26,23 @@ func (e *enforcer) enforce(host string, cs *tls.ConnectionState) error {
 	now := e.now()
 	p, proofs := e.checkAt(cs, now)
 	_, err := e.policy.judge(proofs, now)
-	return e.conclude(host, p, proofs, err)
+	return refusal(cs.PeerCertificates, e.conclude(host, p, proofs, err))
 }
 
 // enforceChain is enforce for a hook that is given only the certificates.
 func (e *enforcer) enforceChain(rawCerts [][]byte, chains [][]*x509.Certificate) error {
-	p := peerOfChain(rawCerts, chains)
+	p := e.chains.complete(peerOfChain(rawCerts, chains), rawCerts)
 	proofs := e.checker.check(p)
 	err := e.judge(proofs)
 	if errors.Is(err, ErrNoStaple) {
 		err = fmt.Errorf("%w; VerifyPeerCertificate sees only the X.509 carrier", err)
 	}
-	return e.conclude("", p, proofs, err)
+	err = e.conclude("", p, proofs, err)
+	if err == nil {
+		return nil
+	}
+	sent, _ := parseCertificates(rawCerts) // only for the caller's information
+	return refusal(sent, err)
 }
 
 // verdict judges a connection, and neither audits nor reports it.
@@ -53,7 +59,7 @@ func (e *enforcer) check(cs *tls.ConnectionState) (peer, *peerProofs) {
 }
 
 func (e *enforcer) checkAt(cs *tls.ConnectionState, now time.Time) (peer, *peerProofs) {
-	p := peerOfConnection(cs)
+	p := e.chains.completeParsed(peerOfConnection(cs), cs.PeerCertificates)
 	proofs := e.checker.check(p)
 	if cs.DidResume && cs.Version < tls.VersionTLS13 {
 		proofs = e.resumption.proofsForTLS12(p, proofs, now)

@@ -1,15 +1,19 @@
 package verifier
 
 import (
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// The reasons for a refusal, for [errors.Is]. A refusal of several staples wraps the reason for each.
+// The reasons for a refusal, for [errors.Is]. The hooks wrap them in a [*tls.CertificateVerificationError].
+// A refusal of several staples wraps the reason for each.
 var (
-	// ErrNoChain means that crypto/tls verified no chain from the certificate to an issuer.
+	// ErrNoChain means that neither crypto/tls nor Config.Chains verified a chain from the
+	// certificate to an issuer.
 	ErrNoChain = errors.New("no verified certificate chain")
 
 	// ErrNoStaple means that the peer sent no staple where this hook can see it.
@@ -44,6 +48,10 @@ var (
 	ErrRevoked = errors.New("certificate is revoked")
 )
 
+// ErrNotSent is in a refusal by [Verifier.Transport] if no part of the request has reached any server.
+// The request may then be sent elsewhere, whatever its method.
+var ErrNotSent = errors.New("the request was not sent")
+
 // The failures of background work, which only Config.Report hears of.
 var (
 	// ErrRevocationList means that a log's recent revocations could not be followed. Until they
@@ -74,6 +82,26 @@ func advise(err error) error {
 		return err
 	}
 	return fmt.Errorf("%w (%s)", err, advice)
+}
+
+func noChain(p peer) error {
+	if p.chainErr != nil {
+		return fmt.Errorf("%w: Config.Chains: %w", ErrNoChain, p.chainErr)
+	}
+	advice := "a staple adds to chain validation: turn InsecureSkipVerify off, on a server verify client certificates, or set Config.Chains"
+	if p.leaf != nil {
+		advice += "; trust the certificate's CA, not the certificate itself"
+	}
+	return fmt.Errorf("%w (%s)", ErrNoChain, advice)
+}
+
+// refusal gives err the type by which crypto/tls reports a bad certificate, and by which retry
+// loops know to stop.
+func refusal(sent []*x509.Certificate, err error) error {
+	if err == nil {
+		return nil
+	}
+	return &tls.CertificateVerificationError{UnverifiedCertificates: sent, Err: err}
 }
 
 func revokedAt(log *proof.Log) error {

@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"net"
+	"net/http"
 	"runtime"
 	"sync"
 	"sync/atomic"
@@ -209,4 +210,15 @@ func FuzzSession(f *testing.F) {
 			t.Error("a proof holds for a certificate that was never logged")
 		}
 	})
+}
+
+func TestWrappedDefaultTransportKeepsItsSettings(t *testing.T) {
+	want := http.DefaultTransport.(*http.Transport)
+	http.DefaultTransport = struct{ http.RoundTripper }{want}
+	got := defaultTransport()
+	http.DefaultTransport = want
+	if got.TLSHandshakeTimeout != want.TLSHandshakeTimeout || got.IdleConnTimeout != want.IdleConnTimeout ||
+		got.ExpectContinueTimeout != want.ExpectContinueTimeout || got.MaxIdleConns != want.MaxIdleConns || !speaksHTTP2(got) {
+		t.Errorf("got %+v", got)
+	}
 }

@@ -11,18 +11,20 @@ import (
 // A peer is what the other end showed in a handshake: its certificate, and its staples, not yet
 // checked. It shares memory with the handshake.
 type peer struct {
-	leaf, issuer *x509.Certificate // issuer is nil if there is no verified chain
-	carrier      []byte            // the X.509 carrier, if any
-	scts         [][]byte          // real SCTs and TLS carriers
+	leaf, issuer *x509.Certificate     // issuer is nil if there is no verified chain
+	carrier      []byte                // the X.509 carrier, if any
+	scts         [][]byte              // real SCTs and TLS carriers
+	chains       [][]*x509.Certificate // as verified
+	chainErr     error                 // why Config.Chains gave no chain, if it was asked
 }
 
 // newPeer takes the leaf and its issuer from the chains that crypto/tls verified.
 func newPeer(chains [][]*x509.Certificate) peer {
-	var p peer
+	p := peer{chains: chains}
 	for _, chain := range chains {
 		// Any chain will do: in each, the second certificate has the key that signed the leaf.
 		if len(chain) > 1 {
-			return peer{leaf: chain[0], issuer: chain[1]}
+			return peer{leaf: chain[0], issuer: chain[1], chains: chains}
 		}
 		if len(chain) == 1 {
 			p.leaf = chain[0]
@@ -69,3 +71,5 @@ func (p peer) tlsStaples(yield func([]byte) bool) {
 		}
 	}
 }
+
+func (p peer) hasChain() bool { return len(p.chains) > 0 && len(p.chains[0]) > 0 }

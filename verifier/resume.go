@@ -23,6 +23,7 @@ const (
 // the original one. Once that has aged out the session is hidden from crypto/tls, which then makes
 // a full handshake and gets a fresh staple, where resuming would have been refused.
 type resumption struct {
+	chains  chainBuilder
 	checker *checker
 	policy  *policy
 	now     func() time.Time
@@ -38,7 +39,7 @@ func newResumption(cfg Config, checker *checker, policy *policy) *resumption {
 	if cfg.MaxAge > 0 {
 		margin = min(margin, cfg.MaxAge/4)
 	}
-	return &resumption{checker: checker, policy: policy, now: cfg.Now, margin: margin}
+	return &resumption{chains: cfg.Chains, checker: checker, policy: policy, now: cfg.Now, margin: margin}
 }
 
 // guardClient makes a client offer only sessions that may be resumed, or whose server is exempt.
@@ -49,14 +50,9 @@ func (r *resumption) guardClient(cfg *tls.Config, exempts func(serverName string
 }
 
 // guardServer makes a server ignore the tickets of sessions that may not be resumed.
-func (r *resumption) guardServer(cfg *tls.Config, keys ticketKeys) {
-	if cfg.WrapSession == nil {
-		cfg.WrapSession = keys.EncryptTicket
-	}
+// cfg must have UnwrapSession set.
+func (r *resumption) guardServer(cfg *tls.Config) {
 	unwrap := cfg.UnwrapSession
-	if unwrap == nil {
-		unwrap = keys.DecryptTicket
-	}
 	cfg.UnwrapSession = func(ticket []byte, cs tls.ConnectionState) (*tls.SessionState, error) {
 		session, err := unwrap(ticket, cs)
 		if err != nil || session == nil || !r.mayResume(session) {
@@ -100,6 +96,7 @@ func (r *resumption) mayResume(state *tls.SessionState) bool {
 	}
 
 	now := r.now()
+	s.peer = r.chains.complete(s.peer, s.sent)
 	proofs := r.checker.check(s.peer)
 	until, err := r.policy.judge(proofs, now)
 	if err != nil || until.Sub(now) < r.margin {

@@ -12,7 +12,8 @@ const extensionSCT = 18
 // A session is what a resumed handshake will show of the peer.
 type session struct {
 	version   uint16
-	anonymous bool // a client that sent no certificate
+	anonymous bool     // a client that sent no certificate
+	sent      [][]byte // the certificates, in DER
 	peer      peer
 }
 
@@ -36,6 +37,7 @@ func parseSession(b cryptobyte.String) (s session, ok bool) {
 	if !ok {
 		return s, false
 	}
+	s.sent = certs
 	verified, ok := parseFirstChain(certs[0], chains)
 	s.peer = peerOfChain(certs, [][]*x509.Certificate{verified})
 	s.peer.scts = scts
@@ -67,8 +69,12 @@ func parseEntries(entries cryptobyte.String) (certs, scts [][]byte, ok bool) {
 	return certs, scts, true
 }
 
-// parseFirstChain returns the leaf and its issuer. The encoded chains leave the leaf out.
+// parseFirstChain returns the leaf and its issuer. The encoded chains leave the leaf out. There
+// are none if the program validates chains itself.
 func parseFirstChain(leaf []byte, chains cryptobyte.String) (chain []*x509.Certificate, ok bool) {
+	if chains.Empty() {
+		return nil, true
+	}
 	var first, issuer cryptobyte.String
 	if !chains.ReadUint24LengthPrefixed(&first) {
 		return nil, false
@@ -77,12 +83,6 @@ func parseFirstChain(leaf []byte, chains cryptobyte.String) (chain []*x509.Certi
 	if first.ReadUint24LengthPrefixed(&issuer) {
 		ders = append(ders, issuer)
 	}
-	for _, der := range ders {
-		cert, err := x509.ParseCertificate(der)
-		if err != nil {
-			return nil, false
-		}
-		chain = append(chain, cert)
-	}
-	return chain, true
+	chain, err := parseCertificates(ders)
+	return chain, err == nil
 }

@@ -3,6 +3,8 @@ package verifier
 import (
 	"crypto/tls"
 	"crypto/x509"
+
+	"github.com/ctstaple/ctstaple/internal/tlshook"
 )
 
 // VerifyPeerCertificate is a [tls.Config] hook for clients and servers. It is the weakest one:
@@ -40,7 +42,7 @@ func (v *Verifier) VerifyConnection(cs tls.ConnectionState) error {
 // Connections to IP addresses are enforced whatever Config.Hosts says. For net/http use
 // [Verifier.Transport], which also retires pooled connections and knows a proxy from a server.
 func (v *Verifier) TLSConfig(base *tls.Config) *tls.Config {
-	cfg := cloneConfig(base)
+	cfg := tlshook.Clone(base)
 	// A server that is given this configuration must not let clients pick an exempt name.
 	exempts := func(name string) bool {
 		return cfg.ClientAuth == tls.NoClientCert && v.hosts.exempts(name) && !isAddress(name)
@@ -59,48 +61,44 @@ func (v *Verifier) TLSConfig(base *tls.Config) *tls.Config {
 // with a client certificate that has no fresh proof. Config.Hosts does not apply.
 //
 // base.ClientAuth decides whether a client needs a certificate at all; if it is not set, it becomes
-// tls.RequireAndVerifyClientCert. Configurations from base.GetConfigForClient are enforced too, and
-// keep their ClientAuth as it is.
+// tls.RequireAndVerifyClientCert. Configurations from base.GetConfigForClient are enforced too. One
+// that has ClientCAs and no ClientAuth gets the same default; any other keeps its ClientAuth.
 //
 // A ticket is honoured only while the client's staple is fresh. Unless base wraps sessions itself,
 // tickets are sealed with the keys of the result: call SetSessionTicketKeys on that or on base. As
 // in crypto/tls, a configuration from GetConfigForClient that has keys of its own uses those.
 func (v *Verifier) ServerTLSConfig(base *tls.Config) *tls.Config {
-	cfg := cloneConfig(base)
-	if cfg.ClientAuth == tls.NoClientCert {
+	cfg := tlshook.Clone(base)
+	byDefault := cfg.ClientAuth == tls.NoClientCert
+	if byDefault {
 		cfg.ClientAuth = tls.RequireAndVerifyClientCert
 	}
 	v.guardServer(cfg, cfg)
-	if get := cfg.GetConfigForClient; get != nil {
-		cfg.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-			chosen, err := get(hello)
-			if chosen != nil {
-				keys := chosenKeys{chosen: chosen.Clone(), listener: cfg}
-				chosen = chosen.Clone()
-				v.guardServer(chosen, keys)
-			}
-			return chosen, err
+
+	tlshook.AdaptChosen(cfg, func(chosen *tls.Config) *tls.Config {
+		chosen = chosen.Clone()
+		// A clone of base lacks the default. One with no ClientCAs is for a public site or an
+		// ACME challenge.
+		if byDefault && chosen.ClientAuth == tls.NoClientCert && chosen.ClientCAs != nil {
+			chosen.ClientAuth = tls.RequireAndVerifyClientCert
 		}
-	}
+		v.guardServer(chosen, cfg)
+		return chosen
+	})
 	return cfg
 }
 
-// guardServer makes cfg enforce client certificates.
-func (v *Verifier) guardServer(cfg *tls.Config, keys ticketKeys) {
+// guardServer makes cfg enforce client certificates. It is the listener's configuration, or a copy
+// of one that the listener chose.
+func (v *Verifier) guardServer(cfg, listener *tls.Config) {
 	addHook(cfg, func(cs tls.ConnectionState) error {
 		if len(cs.PeerCertificates) == 0 {
 			return nil // crypto/tls has applied ClientAuth
 		}
 		return v.enforcer.enforce("", &cs)
 	})
-	v.resumption.guardServer(cfg, keys)
-}
-
-func cloneConfig(base *tls.Config) *tls.Config {
-	if base == nil {
-		return &tls.Config{}
-	}
-	return base.Clone()
+	tlshook.SetTicketHooks(cfg, listener)
+	v.resumption.guardServer(cfg)
 }
 
 // addHook makes hook run after the VerifyConnection that cfg already has, if any.

@@ -3,11 +3,11 @@ package verifier
 import (
 	"errors"
 	"net/http"
+	"sync/atomic"
 )
 
-// spareAttempts is how many HTTP/2 connections to one host a request may find lapsed, on top of
-// the HTTP/1.1 connections that the pool can hold.
-const spareAttempts = 64
+// maxFreshAttempts is how many new connections a request may be turned away from.
+const maxFreshAttempts = 64
 
 // Transport returns an HTTP transport under which no https request starts unless its connection
 // has a fresh proof. It is a copy of base, or of http.DefaultTransport if that is nil, with its own
@@ -18,69 +18,95 @@ const spareAttempts = 64
 // connection, with its body unread. Redirects are requests like any other. Proxies need no staple,
 // and plain http requests pass unchecked.
 //
-// Two settings differ from base. HTTP/2 is attempted unless Protocols or TLSNextProto rules it out,
-// or base has a Proxy and would not attempt it: net/http cannot tunnel through a proxy that picks h2.
-// HTTP2.StrictMaxConcurrentRequests is off, because a request that queues inside a connection
-// cannot be stopped when the proof ages out; use MaxConnsPerHost.
+// A refusal is a [*tls.CertificateVerificationError]. It wraps [ErrNotSent] as well as the reason.
+//
+// Three settings may differ from base:
+//
+//   - HTTP/2 is attempted unless Protocols, TLSNextProto or the TLS configuration's NextProtos rules
+//     it out, or base has a Proxy and would not attempt it: net/http cannot tunnel through a proxy
+//     that picks h2.
+//   - HTTP/2 is that of net/http. One from x/net/http2's ConfigureTransports is tied to the pool of
+//     base, and its settings cannot be read: put them in base.HTTP2. Unless that says otherwise, a
+//     connection that has been silent for 30 seconds is then checked with a ping.
+//   - HTTP2.StrictMaxConcurrentRequests is off, because a request that queues inside a connection
+//     cannot be stopped when the proof ages out; use MaxConnsPerHost.
 func (v *Verifier) Transport(base *http.Transport) http.RoundTripper {
 	if base == nil {
 		base = defaultTransport()
 	}
-	t := &transport{base: base.Clone(), hosts: v.hosts, enforcer: v.enforcer}
-	untraceCallbacks(t.base)
-	t.base.ForceAttemptHTTP2 = base.Proxy == nil || speaksHTTP2(base)
-	if t.base.HTTP2 != nil {
-		t.base.HTTP2.StrictMaxConcurrentRequests = false
-	}
-	if cfg := t.base.TLSClientConfig; cfg != nil {
+	own := ownCopy(base)
+	untraceCallbacks(own)
+	t := &transport{hosts: v.hosts, enforcer: v.enforcer}
+	if cfg := own.TLSClientConfig; cfg != nil {
 		t.serverName = cfg.ServerName
 		// With ServerName set, sessions are cached under it whatever the host, so none is exempt.
 		v.resumption.guardClient(cfg, func(name string) bool { return t.serverName == "" && v.hosts.exempts(name) })
 	}
-	t.conns.http2 = speaksHTTP2(t.base)
+
+	t.requests = newPool(own)
+	t.upgrades = t.requests
+	if !speaksHTTP2(own) && mayAddHTTP2(own) {
+		withHTTP2 := own.Clone()
+		withHTTP2.ForceAttemptHTTP2 = true
+		t.requests = newPool(withHTTP2)
+	}
 	return t
 }
 
-func defaultTransport() *http.Transport {
-	if t, ok := http.DefaultTransport.(*http.Transport); ok {
-		return t
-	}
-	return &http.Transport{Proxy: http.ProxyFromEnvironment} // the program replaced it
+// A pool is a transport of net/http, and what is known of its connections.
+type pool struct {
+	*http.Transport
+	conns connTable
 }
 
-// speaksHTTP2 reports whether t offers HTTP/2. net/http decides that at the first request, or at
-// the first Clone, which is why Clone is called here.
-func speaksHTTP2(t *http.Transport) bool {
-	t.Clone()
-	return t.TLSNextProto["h2"] != nil
+func newPool(t *http.Transport) *pool {
+	return &pool{Transport: t, conns: connTable{http2: speaksHTTP2(t)}}
 }
 
 // A transport judges a connection each time net/http picks it for a request, and not during the
 // handshake. Only then is the host known, and the connection known to be the server's and not a
 // proxy's; and it covers custom TLS dialers and requests that waited for a connection.
 type transport struct {
-	base       *http.Transport
+	requests   *pool
+	upgrades   *pool  // another pool only if HTTP/2, which has no Upgrade, was added to the first
 	serverName string // set by the user for all hosts
 	hosts      hostSet
 	enforcer   *enforcer
-	conns      connTable
 }
 
-func (t *transport) CloseIdleConnections() { t.base.CloseIdleConnections() }
+func (t *transport) CloseIdleConnections() {
+	t.requests.CloseIdleConnections()
+	t.upgrades.CloseIdleConnections()
+}
 
 func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
-	if req.URL == nil || req.URL.Scheme != "https" || t.exempts(req.URL.Hostname()) {
-		return t.base.RoundTrip(req)
+	pool := t.requests
+	if req.Header.Get("Upgrade") != "" {
+		pool = t.upgrades
 	}
+	if req.URL == nil || req.URL.Scheme != "https" || t.exempts(req.URL.Hostname()) {
+		return pool.RoundTrip(req)
+	}
+
 	body := req.Body
-	last := max(t.base.MaxIdleConnsPerHost, 0) + spareAttempts
-	for n := 0; ; n++ {
-		a := &attempt{enforcer: t.enforcer, conns: &t.conns, guardsSessions: t.guardsSessions(), first: n == 0, last: n == last}
+	left := maxFreshAttempts
+	var sent atomic.Bool
+	var previous *connRecord
+	for first := true; ; first = false {
+		a := &attempt{enforcer: t.enforcer, pool: pool, first: first, last: left == 0, sent: &sent}
 		a.prepare(req, body)
-		resp, err := a.run(t.base)
+		resp, err := a.run()
 		if !errors.Is(err, errTryAgain) {
 			return resp, err
 		}
+
+		// However many pooled connections have aged, the request gets to a new one.
+		drained := a.drained()
+		if drained == nil || drained == previous {
+			left--
+		}
+		previous = drained
+
 		if hasBody(req) && req.GetBody != nil {
 			body, err = req.GetBody()
 			if err != nil {
@@ -97,6 +123,6 @@ func (t *transport) exempts(host string) bool {
 func hasBody(req *http.Request) bool { return req.Body != nil && req.Body != http.NoBody }
 
 // guardsSessions reports whether a session that has lapsed is sure not to be resumed again.
-func (t *transport) guardsSessions() bool {
-	return t.base.DialTLSContext == nil && t.base.DialTLS == nil //nolint:staticcheck // net/http still honours DialTLS
+func (p *pool) guardsSessions() bool {
+	return p.DialTLSContext == nil && p.DialTLS == nil //nolint:staticcheck // net/http still honours DialTLS
 }

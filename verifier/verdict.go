@@ -32,8 +32,8 @@ type Staple struct {
 	Err          error       // nil if the staple counts
 }
 
-// Check judges a connection's proofs as of now. The error is the one that the hooks would refuse
-// it with, and the Verdict is filled in as far as possible either way. Check does not apply Hosts
+// Check judges a connection's proofs as of now. The error is the reason that the hooks would
+// refuse it for, and the Verdict is filled in as far as possible either way. Check does not apply Hosts
 // or ReportOnly, and does not call Report.
 //
 // A connection outlives its proof. Whoever holds one for long should replace it by

@@ -71,7 +71,7 @@ func New(cfg Config) (*Verifier, error) {
 	policy := newPolicy(cfg, revoked)
 	resumption := newResumption(cfg, checker, policy)
 	enforcer := &enforcer{
-		checker: checker, policy: policy, resumption: resumption, auditor: auditor,
+		chains: cfg.Chains, checker: checker, policy: policy, resumption: resumption, auditor: auditor,
 		report: cfg.Report, reportOnly: cfg.ReportOnly, now: cfg.Now,
 	}
 

@@ -1,6 +1,26 @@
-package verifier
+package tlshook
 
 import "crypto/tls"
+
+// SetTicketHooks sets cfg's WrapSession and UnwrapSession, where they are nil, to what crypto/tls does
+// without them, so that other hooks can be put around them. cfg is either listener, or a copy of a
+// configuration that listener's GetConfigForClient chose.
+func SetTicketHooks(cfg, listener *tls.Config) {
+	if cfg == listener {
+		setTicketHooks(cfg, listener)
+	} else if cfg.WrapSession == nil || cfg.UnwrapSession == nil {
+		setTicketHooks(cfg, chosenKeys{chosen: cfg.Clone(), listener: listener})
+	}
+}
+
+func setTicketHooks(cfg *tls.Config, keys ticketKeys) {
+	if cfg.WrapSession == nil {
+		cfg.WrapSession = keys.EncryptTicket
+	}
+	if cfg.UnwrapSession == nil {
+		cfg.UnwrapSession = keys.DecryptTicket
+	}
+}
 
 // ticketKeys seal and open session tickets, as a *tls.Config does.
 type ticketKeys interface {
