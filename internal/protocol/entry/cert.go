@@ -1,9 +1,12 @@
 package entry
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"crypto/x509"
+	"crypto/x509/pkix"
 	"encoding/asn1"
+	"errors"
 	"slices"
 
 	"golang.org/x/crypto/cryptobyte"
@@ -24,13 +27,41 @@ type Cert struct {
 
 // IsPrecert reports whether cert has the CT poison extension.
 func IsPrecert(cert *x509.Certificate) bool {
-	poison := asn1.ObjectIdentifier{1, 3, 6, 1, 4, 1, 11129, 2, 4, 3}
-	for _, e := range cert.Extensions {
-		if e.Id.Equal(poison) {
-			return true
+	return ctExtension(cert, arcPoison) != nil
+}
+
+// CheckPrecert refuses a precertificate that must not get an SCT, and passes any other certificate.
+// It is a rule for new submissions: entries that break it may exist, and stay valid.
+func CheckPrecert(cert *x509.Certificate) error {
+	poison := ctExtension(cert, arcPoison)
+	switch {
+	case poison == nil:
+		return nil
+	case !poison.Critical:
+		return errors.New("the precertificate's poison extension is not critical (RFC 6962, section 3.1)")
+	case !bytes.Equal(poison.Value, asn1.NullBytes):
+		return errors.New("the precertificate's poison extension is not an ASN.1 NULL (RFC 6962, section 3.1)")
+	case ctExtension(cert, arcSCTList) != nil:
+		// NewCert drops the list, but the CA would check the SCT with only the poison dropped.
+		return errors.New("the precertificate has an SCT list, which belongs only in the final certificate (RFC 6962, section 3.3)")
+	}
+	return nil
+}
+
+// The last arcs of the object identifiers of RFC 6962's extensions.
+const (
+	arcSCTList = 2
+	arcPoison  = 3
+)
+
+func ctExtension(cert *x509.Certificate, arc int) *pkix.Extension {
+	oid := asn1.ObjectIdentifier{1, 3, 6, 1, 4, 1, 11129, 2, 4, arc}
+	for i, e := range cert.Extensions {
+		if e.Id.Equal(oid) {
+			return &cert.Extensions[i]
 		}
 	}
-	return false
+	return nil
 }
 
 // NewCert returns the form in which cert is logged.
