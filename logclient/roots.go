@@ -1,9 +1,11 @@
 package logclient
 
 import (
+	"bytes"
 	"context"
 	"crypto/x509"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -44,6 +46,21 @@ func (c *rootCache) path(ctx context.Context, certs []*x509.Certificate) (chain.
 	}
 	path, err := roots.Build(ders, c.now())
 	return path, public(err)
+}
+
+// offer returns what to submit of certs: path, and then the intermediates of any other path to the
+// log's roots. Only the log knows which of them are revoked.
+func (c *rootCache) offer(path chain.Chain, certs []*x509.Certificate) [][]byte {
+	roots, _ := c.cached()
+	offered := withoutRoot(path)
+	for _, other := range roots.OtherPaths(path, chain.Chain(certs).Raw(), c.now()) {
+		for _, der := range withoutRoot(other) {
+			if !slices.ContainsFunc(offered, func(have []byte) bool { return bytes.Equal(have, der) }) {
+				offered = append(offered, der)
+			}
+		}
+	}
+	return offered
 }
 
 func (c *rootCache) cached() (roots *chain.Roots, age time.Duration) {

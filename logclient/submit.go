@@ -54,7 +54,8 @@ type Receipt struct {
 // the same receipt.
 //
 // Logging publishes a certificate's names, so a chain that does not lead to one of the log's
-// roots is not sent: the result is an [Error] with the code "unknown_root".
+// roots is not sent: the result is an [Error] with the code "unknown_root". If certs hold
+// several paths to those roots they are all sent, so that the log can avoid a revoked intermediate.
 func (c *Client) Submit(ctx context.Context, certs []*x509.Certificate) (*Receipt, error) {
 	path, err := c.roots.path(ctx, certs)
 	if err != nil {
@@ -69,7 +70,7 @@ func (c *Client) Submit(ctx context.Context, certs []*x509.Certificate) (*Receip
 		return nil, err
 	}
 
-	sct, err := c.api.AddChain(ctx, withoutRoot(path), logged.Precert)
+	sct, err := c.api.AddChain(ctx, c.roots.offer(path, certs), logged.Precert)
 	if err != nil {
 		return nil, public(err)
 	}

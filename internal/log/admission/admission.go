@@ -34,13 +34,17 @@ func (g Gate) Submit(ctx context.Context, ders [][]byte, precert bool, throttle 
 	if err != nil {
 		return nil, err
 	}
+	if err := entry.CheckPrecert(c[0]); err != nil {
+		return nil, refusal.Errorf(refusal.Malformed, "%v", err)
+	}
 	if entry.IsPrecert(c[0]) != precert {
 		return nil, refusal.Errorf(refusal.Malformed, "add-pre-chain is for precertificates and add-chain for certificates")
 	}
 	if err := c.CheckUnexpired(g.Log.Now()); err != nil {
 		return nil, err
 	}
-	if err := g.checkCRLs(ctx, c); err != nil {
+	c, err = g.choosePath(ctx, c, ders, throttle)
+	if err != nil {
 		return nil, err
 	}
 
@@ -51,6 +55,47 @@ func (g Gate) Submit(ctx context.Context, ders [][]byte, precert bool, throttle 
 		return nil, err
 	}
 	return sct, submitErr
+}
+
+// choosePath returns first, or another path through ders if the CRLs rule first out. That lets in
+// nothing new, since the sender could have offered the other path alone.
+func (g Gate) choosePath(ctx context.Context, first chain.Chain, ders [][]byte, throttle Throttle) (chain.Chain, error) {
+	refused := g.checkCRLs(ctx, first)
+	if refused == nil {
+		return first, nil
+	}
+	if !rulesOutPath(refused) {
+		return nil, refused
+	}
+
+	var others []chain.Chain
+	err := throttle(func() error {
+		others = g.Roots().OtherPaths(first, ders, g.Log.Now())
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+
+	for _, other := range others {
+		err := g.checkCRLs(ctx, other)
+		switch {
+		case err == nil:
+			return other, nil
+		case !rulesOutPath(err):
+			return nil, err
+		case refusal.CodeOf(err) == refusal.NoCRL:
+			// This path lacks only a list, which the sender can supply, so that is the better answer.
+			refused = err
+		}
+	}
+	return nil, refused
+}
+
+// rulesOutPath tells a verdict on one path from a failure to reach one.
+func rulesOutPath(err error) bool {
+	code := refusal.CodeOf(err)
+	return code == refusal.Revoked || code == refusal.NoCRL
 }
 
 // checkCRLs refuses a chain that is revoked, or that is not covered when the operator requires it.

@@ -1,7 +1,8 @@
 // Package chain decides whether a certificate chains to a log's roots.
 //
-// Like other CT logs it checks signatures and that issuers are CAs, and leaves name constraints,
-// key usages and policies to clients: a certificate that breaks those should be on the record.
+// It checks signatures, and that each issuer is a CA whose key usage, if it states one, includes
+// keyCertSign. Like other CT logs it leaves name constraints, path lengths, extended key usages and
+// policies to clients: a certificate that breaks those should be on the record.
 package chain
 
 import (
@@ -9,6 +10,7 @@ import (
 	"crypto/rsa"
 	"crypto/x509"
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 
@@ -35,6 +37,10 @@ func (c Chain) Raw() [][]byte {
 		ders[i] = cert.Raw
 	}
 	return ders
+}
+
+func (c Chain) lacks(der []byte) bool {
+	return !slices.ContainsFunc(c, func(cert *x509.Certificate) bool { return bytes.Equal(cert.Raw, der) })
 }
 
 // CheckUnexpired refuses a chain with a certificate that has expired at now.

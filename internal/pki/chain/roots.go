@@ -62,10 +62,29 @@ func (r *Roots) Build(ders [][]byte, now time.Time) (Chain, error) {
 	if err != nil {
 		return nil, err
 	}
-	found, err := findPath(certs, r.bySubject, now)
+	found, err := findPaths(certs, r.bySubject, now, 1)
 	if err != nil {
 		return nil, err
 	}
-	r.cache.put(key, found[1:])
-	return found, nil
+	r.cache.put(key, found[0][1:])
+	return found[0], nil
+}
+
+// OtherPaths returns the unexpired paths through ders besides path, which Build found in them.
+// An issuer may have several certificates, and one may be revoked while another is good.
+func (r *Roots) OtherPaths(path Chain, ders [][]byte, now time.Time) []Chain {
+	if len(path) < 2 || !slices.ContainsFunc(ders, path.lacks) {
+		return nil
+	}
+	certs, err := Parse(ders)
+	if err != nil {
+		return nil
+	}
+	found, err := findPaths(certs, r.bySubject, now, maxPaths)
+	if err != nil {
+		return nil
+	}
+	return slices.DeleteFunc(found, func(other Chain) bool {
+		return slices.EqualFunc(other, path, (*x509.Certificate).Equal) || other.CheckUnexpired(now) != nil
+	})
 }

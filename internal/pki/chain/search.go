@@ -9,34 +9,42 @@ import (
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
 
-// maxSignatureChecks bounds the work that one submission can cause.
-const maxSignatureChecks = 48
+// Bounds on the work that one search can cause.
+const (
+	maxSignatureChecks = 48
+	maxPaths           = MaxLength
+)
 
-// A search looks depth first for a path from a certificate to a root.
+// A search looks depth first for paths from a certificate to a root.
 type search struct {
 	roots         map[string][]*x509.Certificate // by subject
 	intermediates []*x509.Certificate
 	now           time.Time
+	wanted        int // how many paths
 
 	checks  int
-	expired Chain // a path that is good but for an expired issuer
-	deadEnd error // why the last path that was given up led nowhere
+	found   []Chain // through unexpired issuers
+	expired Chain   // a path that is good but for an expired issuer
+	deadEnd error   // why the last path that was given up led nowhere
 }
 
-// findPath returns a path from certs[0] to a root, through an expired issuer only if it must.
-func findPath(certs []*x509.Certificate, roots map[string][]*x509.Certificate, now time.Time) (Chain, error) {
-	s := &search{roots: roots, intermediates: certs[1:], now: now}
-	if found := s.extend(Chain{certs[0]}); found != nil {
-		return found, nil
+// findPaths returns from one to wanted paths from certs[0] to a root, through an expired issuer
+// only if it must.
+func findPaths(certs []*x509.Certificate, roots map[string][]*x509.Certificate, now time.Time, wanted int) ([]Chain, error) {
+	s := &search{roots: roots, intermediates: certs[1:], now: now, wanted: wanted}
+	s.extend(Chain{certs[0]})
+	if len(s.found) > 0 {
+		return s.found, nil
 	}
 	if s.expired != nil {
-		return s.expired, nil
+		return []Chain{s.expired}, nil
 	}
 	return nil, s.deadEnd
 }
 
-// extend returns path continued to a root through unexpired issuers, or nil. It tries roots first.
-func (s *search) extend(path Chain) Chain {
+// extend continues path to the roots. If a root issued its last certificate it looks no further,
+// since any other way on would have the same links and more.
+func (s *search) extend(path Chain) {
 	last := path[len(path)-1]
 	roots := s.roots[string(last.RawIssuer)]
 	why := refusal.Errorf(refusal.UnknownRoot,
@@ -60,11 +68,13 @@ func (s *search) extend(path Chain) Chain {
 		next := append(slices.Clip(path), issuer)
 		switch {
 		case !isRoot:
-			if found := s.extend(next); found != nil {
-				return found
+			s.extend(next)
+			if len(s.found) == s.wanted {
+				return
 			}
 		case next[1:].CheckUnexpired(s.now) == nil:
-			return next
+			s.found = append(s.found, next)
+			return
 		default:
 			s.expired = next
 		}
@@ -73,7 +83,6 @@ func (s *search) extend(path Chain) Chain {
 	if why != nil {
 		s.deadEnd = why
 	}
-	return nil
 }
 
 // checkLink checks that issuer may issue certificates, and issued cert.
@@ -86,6 +95,9 @@ func checkLink(issuer, cert *x509.Certificate, isRoot bool) error {
 		if err := checkEncoding(issuer); err != nil {
 			return err
 		}
+	}
+	if issuer.KeyUsage != 0 && issuer.KeyUsage&x509.KeyUsageCertSign == 0 {
+		return refusal.Errorf(refusal.BadChain, "the key usage of issuer %q lacks keyCertSign", issuer.Subject)
 	}
 	if err := checkIssued(issuer, cert); err != nil {
 		return refusal.Errorf(refusal.BadChain, "%q was not issued by the known %q: %v", cert.Subject, issuer.Subject, err)
