@@ -19,10 +19,11 @@ const stopHeader = "ctstaple: stop"
 
 // An attempt is one pass of a request through net/http, which may itself try several connections.
 type attempt struct {
-	enforcer    *enforcer
-	pool        *pool
-	first, last bool         // among the attempts of this request
-	sent        *atomic.Bool // some attempt of this request has started to write it
+	enforcer     *enforcer
+	disconnector *disconnector // nil unless the user opted in
+	pool         *pool
+	first, last  bool         // among the attempts of this request
+	sent         *atomic.Bool // some attempt of this request has started to write it
 
 	original *http.Request
 	req      *http.Request // a copy with its own header
@@ -79,6 +80,9 @@ func (a *attempt) run() (*http.Response, error) {
 	} else if p != nil {
 		p.lease.release()
 	}
+	if p != nil && p.lease != nil && a.disconnector != nil {
+		explainCuts(resp, p.lease.connRecord)
+	}
 	return resp, nil
 }
 
@@ -108,6 +112,9 @@ func (a *attempt) fail(p *pick, err error) error {
 	if cause := a.req.Context().Err(); again && cause != nil {
 		return cause
 	}
+	if p.lease != nil {
+		return p.lease.explain(err)
+	}
 	return err
 }
 
@@ -136,7 +143,7 @@ func (a *attempt) drained() *connRecord {
 // refuseHidden refuses a connection whose handshake the transport cannot see.
 func (a *attempt) refuseHidden() error {
 	err := fmt.Errorf("ctstaple: %w (the transport's TLS dialer or protocol hides the *tls.Conn)", ErrNoChain)
-	return a.enforcer.conclude(a.req.URL.Hostname(), peer{}, nil, err)
+	return a.enforcer.refuse(a.req.URL.Hostname(), peer{}, err)
 }
 
 // gotConn runs after net/http has picked a connection and before it writes to it.
@@ -182,18 +189,25 @@ func (a *attempt) admit(l *lease) error {
 	if l.reported.Load() {
 		return nil
 	}
-	err := a.enforcer.judge(l.proofs)
-	if err == nil && l.isRetired() {
-		return errTryAgain // the clock has gone back
-	}
-	if err == nil {
-		l.accepted.Store(true)
-	} else if !a.last && a.outdated(l, err) {
+	r := a.enforcer.judge.fromMemory(evidence{shown: l.proofs})
+	if r.err != nil && !a.last && a.outdated(l, r.err) {
 		return errTryAgain
 	}
+	r = a.enforcer.judge.appeal(a.original.Context(), l.peer, r)
+	if cause := a.original.Context().Err(); cause != nil && errors.Is(r.err, cause) {
+		return errTryAgain // fail turns this into the context's error
+	}
+	if r.err == nil && l.isRetired() {
+		return errTryAgain // the clock has gone back, or a log has come back
+	}
 
-	refused := a.enforcer.conclude(a.req.URL.Hostname(), l.peer, l.proofs, err)
-	if err != nil && refused == nil {
+	host := a.req.URL.Hostname()
+	if r.err == nil {
+		l.accepted.Store(true)
+		a.disconnector.guardDialed(host, l)
+	}
+	refused := a.enforcer.conclude(host, l.peer, r)
+	if r.err != nil && refused == nil {
 		if l.isRetired() {
 			return errTryAgain
 		}
@@ -212,6 +226,9 @@ func (a *attempt) outdated(l *lease, err error) bool {
 		return false // waiting requests would retire each new connection in turn
 	}
 	lapsed := errors.Is(err, ErrTooOld) || errors.Is(err, ErrRevoked)
+	if errors.Is(err, ErrNoStaple) && a.enforcer.judge.fetcher != nil {
+		return false // the proof is to come from the logs, on any connection
+	}
 	pooled := !a.dialed.Load()
 	if pooled && (lapsed || a.first) {
 		return true

@@ -57,10 +57,13 @@ func newAuditor(cfg Config) (*auditor, error) {
 	return a, nil
 }
 
-// add queues the proofs unless they have been queued before. It never blocks, and a may be nil.
+// add queues the proofs unless they have been queued before. It never blocks. a and proofs may be nil.
 func (a *auditor) add(p peer, proofs *peerProofs) {
-	if a == nil || proofs.audited.Load() { // the usual case, which must not write to shared memory
+	if a == nil || proofs == nil || proofs.audited.Load() { // the usual case, which must not write to shared memory
 		return
+	}
+	if !proofs.anyValid() {
+		return // the peer was accepted on other proofs
 	}
 	queuedMeanwhile := proofs.audited.Swap(true)
 	if queuedMeanwhile {

@@ -43,7 +43,15 @@ func realistic(tb testing.TB, rsaKey bool) (*logtest.Log, tls.Certificate) {
 
 func TestSeenStapleCostsNoAllocation(t *testing.T) {
 	log, cert := realistic(t, false)
-	v := newVerifier(t, log, verifier.Config{Hosts: []string{host}})
+	wantNoAllocation(t, log, cert, newVerifier(t, log, verifier.Config{Hosts: []string{host}}))
+
+	v := fetching(t, log, verifier.Config{Submit: true, FollowRevocations: true, Disconnect: true})
+	wantErr(t, v.VerifyConnection(stateOf(cert)))
+	v.Close() // background work would be counted too
+	wantNoAllocation(t, log, cert, v)
+}
+
+func wantNoAllocation(t *testing.T, log *logtest.Log, cert tls.Certificate, v *verifier.Verifier) {
 	inChain, inSCTs := log.Staple(cert, x509ext.X509), stateOf(log.Staple(cert, x509ext.TLS))
 	cs := stateOf(inChain)
 	cs.ServerName = cert.Leaf.DNSNames[0]

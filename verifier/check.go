@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/x509"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -13,12 +14,13 @@ import (
 )
 
 // peerProofs is the result of checking a peer's staples. It depends on neither the time nor the
-// policy, so handshakes share it through the cache. Only audited ever changes.
+// policy, so handshakes share it through the cache. Only its atomic values ever change.
 type peerProofs struct {
-	err     error // why there are no staples to look at
-	id      proof.CertID
-	staples []checkedStaple
-	audited atomic.Bool // the staples have been queued for the auditor
+	err      error        // why there are no staples to look at
+	id       proof.CertID // zero if nothing could prove the peer current
+	notAfter time.Time
+	staples  []checkedStaple
+	audited  atomic.Bool // the staples have been queued for the auditor
 }
 
 // A checkedStaple is one staple after its signature and proofs have been checked.
@@ -26,6 +28,34 @@ type checkedStaple struct {
 	Staple
 	encoded []byte // if Err is nil
 	revoked bool   // its proof of presence says so
+
+	// currentAt is the latest time, in Unix milliseconds, at which its log is known to have held the
+	// certificate current: that of the head, until the log's feed moves it on. It is set if Err is nil.
+	currentAt *atomic.Int64
+}
+
+func (s *checkedStaple) isFresh(now time.Time) bool { return s.Err == nil && !now.After(s.ValidUntil) }
+
+func (p *peerProofs) identified() bool { return p.id != proof.CertID{} }
+
+func (p *peerProofs) anyRevoked() bool {
+	return slices.ContainsFunc(p.staples, func(s checkedStaple) bool { return s.revoked })
+}
+
+func (p *peerProofs) anyFresh(now time.Time) bool {
+	return slices.ContainsFunc(p.staples, func(s checkedStaple) bool { return s.isFresh(now) })
+}
+
+// freshUntil returns when each fresh staple ages out, the latest first.
+func (p *peerProofs) freshUntil(now time.Time) []time.Time {
+	var ends []time.Time
+	for i := range p.staples {
+		if p.staples[i].isFresh(now) {
+			ends = append(ends, p.staples[i].ValidUntil)
+		}
+	}
+	slices.SortFunc(ends, func(a, b time.Time) int { return b.Compare(a) })
+	return ends
 }
 
 // anyValid reports whether any of the staples verified, fresh or not.
@@ -43,6 +73,7 @@ func (p *peerProofs) anyValid() bool {
 type checker struct {
 	logs   map[proof.LogHint]*proof.Log
 	maxAge time.Duration // only to fill in Staple.ValidUntil
+	fetch  bool          // a peer needs no staple
 	cache  *cache
 }
 
@@ -55,7 +86,7 @@ func newChecker(cfg Config) (*checker, error) {
 		}
 		logs[hint] = log
 	}
-	return &checker{logs: logs, maxAge: cfg.MaxAge, cache: newCache(cfg.CacheBytes)}, nil
+	return &checker{logs: logs, maxAge: cfg.MaxAge, fetch: cfg.Fetch, cache: newCache(cfg.CacheBytes)}, nil
 }
 
 // check returns what the peer's staples prove, from the cache if it can.
@@ -68,33 +99,27 @@ func (c *checker) check(p peer) *peerProofs {
 
 // verify does the expensive work: at most [x509ext.MaxStaples] signatures and pairing checks.
 func (c *checker) verify(p peer) *peerProofs {
-	staples, err := x509ext.FromCertificate(p.carrier)
-	if err != nil {
-		return &peerProofs{err: advise(err)}
+	staples, inCertificate, unusable := c.unpack(p)
+	if unusable != nil && !c.fetch {
+		return &peerProofs{err: unusable}
 	}
-	inCertificate := len(staples)
-	for staple := range p.tlsStaples {
-		staples = append(staples, staple)
-		if len(staples) > x509ext.MaxStaples {
-			return &peerProofs{err: advise(fmt.Errorf("%w: more than %d staples", ErrMalformed, x509ext.MaxStaples))}
-		}
-	}
-	if len(staples) == 0 {
-		return &peerProofs{err: fmt.Errorf("%w (the peer must run a stapler; if it does, the certificate may be revoked or its log out of reach)", ErrNoStaple)}
-	}
-
 	id, err := proof.NewCertID(p.leaf, p.issuer)
 	if err != nil {
 		return &peerProofs{err: fmt.Errorf("%w: %w", ErrMalformed, err)}
 	}
-	proofs := &peerProofs{id: id, staples: make([]checkedStaple, len(staples))}
+
+	proofs := &peerProofs{err: unusable, id: id, notAfter: p.leaf.NotAfter, staples: make([]checkedStaple, len(staples))}
 	for i, encoded := range staples {
 		s := &proofs.staples[i]
 		s.Size = len(encoded)
 		if i >= inCertificate {
 			s.Carrier = x509ext.TLS
 		}
-		s.Err = advise(c.verifyStaple(s, encoded, p.leaf, id))
+		staple, err := x509ext.Parse(encoded)
+		if err == nil {
+			err = c.verifyStaple(s, staple, p.leaf, id)
+		}
+		s.Err = advise(err)
 		if s.Err == nil {
 			s.encoded = bytes.Clone(encoded)
 		}
@@ -102,12 +127,31 @@ func (c *checker) verify(p peer) *peerProofs {
 	return proofs
 }
 
-// verifyStaple fills in s as far as it gets. The cheap checks come first.
-func (c *checker) verifyStaple(s *checkedStaple, encoded []byte, leaf *x509.Certificate, id proof.CertID) error {
-	staple, err := x509ext.Parse(encoded)
+// unpack returns the peer's encoded staples. The first inCertificate are from the X.509 carrier.
+func (c *checker) unpack(p peer) (staples [][]byte, inCertificate int, err error) {
+	staples, err = x509ext.FromCertificate(p.carrier)
 	if err != nil {
-		return err
+		return nil, 0, advise(err)
 	}
+	inCertificate = len(staples)
+	for staple := range p.tlsStaples {
+		staples = append(staples, staple)
+		if len(staples) > x509ext.MaxStaples {
+			return nil, 0, advise(fmt.Errorf("%w: more than %d staples", ErrMalformed, x509ext.MaxStaples))
+		}
+	}
+
+	switch {
+	case len(staples) > 0:
+		return staples, inCertificate, nil
+	case c.fetch:
+		return nil, 0, ErrNoStaple
+	}
+	return nil, 0, fmt.Errorf("%w (the peer must run a stapler; if it does, the certificate may be revoked or its log out of reach)", ErrNoStaple)
+}
+
+// verifyStaple fills in s as far as it gets. The cheap checks come first.
+func (c *checker) verifyStaple(s *checkedStaple, staple x509ext.Staple, leaf *x509.Certificate, id proof.CertID) (err error) {
 	s.PresenceSize = len(staple.Presence)
 
 	s.Log = c.logs[staple.Head.Log]
@@ -127,6 +171,8 @@ func (c *checker) verifyStaple(s *checkedStaple, encoded []byte, leaf *x509.Cert
 	}
 	switch verified.Status {
 	case proof.Current:
+		s.currentAt = new(atomic.Int64)
+		s.currentAt.Store(s.Head.Time().UnixMilli())
 		return nil
 	case proof.Revoked:
 		s.revoked = true

@@ -14,7 +14,10 @@ import (
 	"github.com/ctstaple/ctstaple/x509ext"
 )
 
-const defaultCacheBytes = 8 << 20
+const (
+	defaultCacheBytes   = 8 << 20
+	defaultFetchTimeout = 2 * time.Second
+)
 
 // A Config is a Verifier's policy. Only Logs is required.
 type Config struct {
@@ -45,6 +48,23 @@ type Config struct {
 	// as x509.Certificate.Verify does. It is called concurrently, and on resumed sessions too.
 	Chains func(sent []*x509.Certificate) ([][]*x509.Certificate, error)
 
+	// Fetch asks the logs about a peer whose chain is valid but who brings no good staple, and checks
+	// their proofs as it would staples. The first handshake with a certificate waits for them; after
+	// that they are renewed in the background. The logs learn whom this program talks to.
+	Fetch bool
+
+	// Submit, with Fetch, logs a certificate that too few logs know. That publishes its names.
+	Submit bool
+
+	// FetchTimeout is how long a log has to answer for Fetch, and again for Submit. The default is
+	// two seconds.
+	FetchTimeout time.Duration
+
+	// Disconnect closes the connections of ServerTLSConfig and Transport when [Verifier.Watch] would
+	// end them. Set FollowRevocations too: with neither that, PollRevocations nor Fetch, every
+	// connection is closed when the staple of its handshake ages out.
+	Disconnect bool
+
 	// ReportOnly lets through what would be refused. It needs Report.
 	ReportOnly bool
 
@@ -52,8 +72,12 @@ type Config struct {
 	// called concurrently and during handshakes, so it must be quick. It must not call Close.
 	Report func(Failure)
 
-	// PollRevocations, if positive, is how often to fetch each log's list of recent revocations.
-	// A certificate on any of them is refused at once, however fresh its staple.
+	// FollowRevocations keeps a request waiting at each log, to hear of each revocation as it
+	// happens. A certificate that any log revokes is refused at once, however fresh its staple.
+	FollowRevocations bool
+
+	// PollRevocations, if positive, asks each log for its revocations at this interval instead.
+	// FollowRevocations takes precedence.
 	PollRevocations time.Duration
 
 	// Audit, if set, is given newly accepted staples, one at a time and off the handshake path.
@@ -64,11 +88,12 @@ type Config struct {
 	// their certificates. The monitor learns whom this program talks to.
 	MonitorURL string
 
-	// HTTPClient makes the requests for PollRevocations and MonitorURL. The default is
-	// http.DefaultClient.
+	// HTTPClient makes the requests to the logs and to MonitorURL. The default is
+	// http.DefaultClient. It must not itself depend on this Verifier.
 	HTTPClient *http.Client
 
-	// CacheBytes bounds the memory that holds verified staples. The default is 8 MiB.
+	// CacheBytes bounds the memory that holds verified staples, and as much again for fetched proofs.
+	// The default is 8 MiB.
 	CacheBytes int
 
 	// Now is the clock. The default is time.Now.
@@ -88,6 +113,10 @@ func (cfg *Config) validate() error {
 		return fmt.Errorf("MaxAge must not be negative, but is %v", cfg.MaxAge)
 	case cfg.PollRevocations < 0:
 		return fmt.Errorf("PollRevocations must not be negative, but is %v", cfg.PollRevocations)
+	case cfg.FetchTimeout < 0:
+		return fmt.Errorf("FetchTimeout must not be negative, but is %v", cfg.FetchTimeout)
+	case cfg.Submit && !cfg.Fetch:
+		return errors.New("a certificate is submitted only when its proof is fetched: set Fetch as well as Submit")
 	case cfg.CacheBytes < 0:
 		return fmt.Errorf("CacheBytes must not be negative, but is %d", cfg.CacheBytes)
 	case cfg.ReportOnly && cfg.Report == nil:
@@ -100,6 +129,7 @@ func (cfg *Config) setDefaults() {
 	cfg.MinLogs = max(cfg.MinLogs, 1)
 	cfg.ClockTolerance = max(cmp.Or(cfg.ClockTolerance, proof.ClockTolerance), 0)
 	cfg.CacheBytes = cmp.Or(cfg.CacheBytes, defaultCacheBytes)
+	cfg.FetchTimeout = cmp.Or(cfg.FetchTimeout, defaultFetchTimeout)
 	if cfg.Now == nil {
 		cfg.Now = time.Now
 	}

@@ -1,8 +1,10 @@
 package verifier
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
+	"errors"
 	"io"
 	"runtime"
 	"sync"
@@ -28,10 +30,12 @@ type connRecord struct {
 
 	accepted atomic.Bool // its proofs have met the policy at some time
 	reported atomic.Bool // it was refused in report-only mode, and is not judged again
+	watched  atomic.Bool // for Config.Disconnect
 
-	mu      sync.Mutex // guards users and retired
+	mu      sync.Mutex // guards the rest
 	users   int
 	retired bool
+	cut     error // why Config.Disconnect closed it
 }
 
 // A lease is one request's use of a connection.
@@ -82,6 +86,27 @@ func (r *connRecord) isRetired() bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.retired
+}
+
+// noteCut records why the connection is about to be closed. r may be nil.
+func (r *connRecord) noteCut(reason error) {
+	if r == nil {
+		return
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.retired = true
+	r.cut = refusal(r.sent, reason)
+}
+
+// explain returns the reason why the connection was cut in place of err, if it was and err is a failure.
+func (r *connRecord) explain(err error) error {
+	if err == nil || errors.Is(err, io.EOF) {
+		return err
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return cmp.Or(r.cut, err)
 }
 
 // release ends the lease. l may be nil.

@@ -1,6 +1,7 @@
 package verifier
 
 import (
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -9,11 +10,11 @@ import (
 )
 
 // An enforcer takes a peer through the steps that every hook shares: the checker verifies its
-// staples, the policy judges them, and the outcome goes to the auditor or to Config.Report.
+// staples, the judge rules on them, and the outcome goes to the auditor or to Config.Report.
 type enforcer struct {
 	chains     chainBuilder
 	checker    *checker
-	policy     *policy
+	judge      *judge
 	resumption *resumption
 	auditor    *auditor // nil unless the user opted in
 	report     func(Failure)
@@ -23,21 +24,19 @@ type enforcer struct {
 
 // enforce returns the error to refuse a handshake with, if any.
 func (e *enforcer) enforce(host string, cs *tls.ConnectionState) error {
-	now := e.now()
-	p, proofs := e.checkAt(cs, now)
-	_, err := e.policy.judge(proofs, now)
-	return refusal(cs.PeerCertificates, e.conclude(host, p, proofs, err))
+	p, shown := e.check(cs)
+	r := e.judge.decide(context.Background(), p, evidence{shown: shown})
+	return refusal(cs.PeerCertificates, e.conclude(host, p, r))
 }
 
 // enforceChain is enforce for a hook that is given only the certificates.
 func (e *enforcer) enforceChain(rawCerts [][]byte, chains [][]*x509.Certificate) error {
 	p := e.chains.complete(peerOfChain(rawCerts, chains), rawCerts)
-	proofs := e.checker.check(p)
-	err := e.judge(proofs)
-	if errors.Is(err, ErrNoStaple) {
-		err = fmt.Errorf("%w; VerifyPeerCertificate sees only the X.509 carrier", err)
+	r := e.judge.decide(context.Background(), p, evidence{shown: e.checker.check(p)})
+	if errors.Is(r.err, ErrNoStaple) {
+		r.err = fmt.Errorf("%w; VerifyPeerCertificate sees only the X.509 carrier", r.err)
 	}
-	err = e.conclude("", p, proofs, err)
+	err := e.conclude("", p, r)
 	if err == nil {
 		return nil
 	}
@@ -47,42 +46,37 @@ func (e *enforcer) enforceChain(rawCerts [][]byte, chains [][]*x509.Certificate)
 
 // verdict judges a connection, and neither audits nor reports it.
 func (e *enforcer) verdict(cs *tls.ConnectionState) (Verdict, error) {
-	now := e.now()
-	_, proofs := e.checkAt(cs, now)
-	until, err := e.policy.judge(proofs, now)
-	return Verdict{ID: proofs.id, ValidUntil: until, Staples: e.policy.describe(proofs, now)}, err
+	p, shown := e.check(cs)
+	r := e.judge.decide(context.Background(), p, evidence{shown: shown, open: cs.HandshakeComplete})
+	return Verdict{ID: shown.id, ValidUntil: r.until, Staples: e.judge.policy.describe(r.evidence, e.now())}, r.err
 }
 
-// check returns a connection's peer, and the proofs to judge it by for as long as it is open.
+// check returns a connection's peer, and the proofs that it showed.
 func (e *enforcer) check(cs *tls.ConnectionState) (peer, *peerProofs) {
-	return e.checkAt(cs, e.now())
-}
-
-func (e *enforcer) checkAt(cs *tls.ConnectionState, now time.Time) (peer, *peerProofs) {
 	p := e.chains.completeParsed(peerOfConnection(cs), cs.PeerCertificates)
-	proofs := e.checker.check(p)
+	shown := e.checker.check(p)
 	if cs.DidResume && cs.Version < tls.VersionTLS13 {
-		proofs = e.resumption.proofsForTLS12(p, proofs, now)
+		shown = e.resumption.proofsForTLS12(p, shown, e.now())
 	}
-	return p, proofs
+	return p, shown
 }
 
-// judge returns why the proofs are not enough at this moment, or nil.
-func (e *enforcer) judge(proofs *peerProofs) error {
-	_, err := e.policy.judge(proofs, e.now())
-	return err
+// conclude acts on a ruling: it audits an accepted peer and reports a refused one. It returns the
+// error to refuse the peer with.
+func (e *enforcer) conclude(host string, p peer, r ruling) error {
+	if r.err != nil {
+		return e.refuse(host, p, r.err)
+	}
+	e.auditor.add(p, r.shown)
+	e.auditor.add(p, r.fetched)
+	return nil
 }
 
-// conclude acts on err, the policy's answer: it audits an accepted peer and reports a refused one.
-// It returns the error to refuse the peer with, which in report-only mode is always nil.
-func (e *enforcer) conclude(host string, p peer, proofs *peerProofs, err error) error {
-	if err == nil {
-		e.auditor.add(p, proofs)
-		return nil
-	}
-	e.report(Failure{Host: host, Certificate: p.leaf, Err: err})
+// refuse reports a peer. It returns reason, or nil in report-only mode.
+func (e *enforcer) refuse(host string, p peer, reason error) error {
+	e.report(Failure{Host: host, Certificate: p.leaf, Err: reason})
 	if e.reportOnly {
 		return nil
 	}
-	return err
+	return reason
 }

@@ -1,6 +1,7 @@
 package verifier
 
 import (
+	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -46,6 +47,17 @@ var (
 
 	// ErrRevoked means that a trusted log has signed that the certificate is revoked.
 	ErrRevoked = errors.New("certificate is revoked")
+
+	// ErrExpired means that an open connection has outlived its peer's certificate.
+	ErrExpired = errors.New("certificate expired")
+
+	// ErrNotLogged means that a log that Config.Fetch asked does not know the certificate, or would
+	// not take it. A log does not sign that answer.
+	ErrNotLogged = errors.New("certificate is not logged")
+
+	// ErrFetch means that a log that Config.Fetch asked gave no usable answer in time. Config.Report
+	// also hears of it when a proof cannot be renewed in the background.
+	ErrFetch = errors.New("cannot fetch a proof")
 )
 
 // ErrNotSent is in a refusal by [Verifier.Transport] if no part of the request has reached any server.
@@ -61,6 +73,14 @@ var (
 	// ErrAudit means that staples did not reach the auditor or monitor, or that it objected.
 	ErrAudit = errors.New("auditing failed")
 )
+
+// also joins two errors on one line. Either may be nil.
+func also(err, more error) error {
+	if err == nil || more == nil {
+		return cmp.Or(err, more)
+	}
+	return fmt.Errorf("%w; %w", err, more)
+}
 
 // advise adds what to do to an error about one staple.
 func advise(err error) error {

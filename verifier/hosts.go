@@ -22,6 +22,10 @@ func parseHosts(hosts []string) (hostSet, error) {
 	return set, nil
 }
 
+// Enforces reports whether Config.Hosts covers a server. It is true for a host that is empty or
+// not understood.
+func (v *Verifier) Enforces(host string) bool { return !v.hosts.exempts(host) }
+
 // exempts reports whether host is known to be outside the set.
 func (s hostSet) exempts(host string) bool {
 	if len(s) == 0 || host == "" {

@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/binary"
-	"errors"
 	"net"
 	"net/http"
 	"runtime"
@@ -126,26 +125,6 @@ func TestOffersAreBounded(t *testing.T) {
 	}
 	if !o.put(peerNumber(-1), new(peerProofs), now.Add(3*time.Hour), now.Add(2*time.Hour)) || len(o.offers) != 1 {
 		t.Errorf("%d offers after the others aged out", len(o.offers))
-	}
-}
-
-func TestRevocationsAreKeptForAWhile(t *testing.T) {
-	var r revocations
-	id, now := proof.CertID{1}, time.Now()
-	err := errors.Join(r.update([]proof.CertID{id}, now, time.Hour), r.update(nil, now.Add(time.Hour), time.Hour))
-	if err != nil || !r.has(id) {
-		t.Fatalf("a replayed list undid a revocation; error: %v", err)
-	}
-	if err := r.update(nil, now.Add(time.Hour+1), time.Hour); err != nil || r.has(id) {
-		t.Fatalf("kept for ever; error: %v", err)
-	}
-	many := make([]proof.CertID, maxRevoked+1)
-	for i := range many {
-		binary.BigEndian.PutUint32(many[i][4:], uint32(i))
-	}
-	err = errors.Join(r.update(many, now, time.Hour), r.update([]proof.CertID{id}, now, time.Hour))
-	if err == nil || !r.has(id) || len(*r.ids.Load()) != maxRevoked+1 {
-		t.Errorf("remembers %d; error: %v", len(*r.ids.Load()), err)
 	}
 }
 

@@ -10,114 +10,160 @@ import (
 	"github.com/ctstaple/ctstaple/x509ext"
 )
 
-// A policy decides whether checked staples are enough at a given time. It verifies no signature
-// and reports to nobody, so it is cheap to ask before every request.
+// evidence is what a peer is judged on.
+type evidence struct {
+	shown   *peerProofs // from its handshake
+	fetched *peerProofs // from the logs; may be nil
+
+	// open says that the connection has been made, so the logs' feeds may prolong its proofs.
+	// A handshake needs proofs that are fresh themselves.
+	open bool
+}
+
+// staples yields the shown staples, and then the fetched ones.
+func (e evidence) staples(yield func(*checkedStaple) bool) {
+	for _, proofs := range [...]*peerProofs{e.shown, e.fetched} {
+		for i := 0; proofs != nil && i < len(proofs.staples); i++ {
+			if !yield(&proofs.staples[i]) {
+				return
+			}
+		}
+	}
+}
+
+// A policy decides whether checked staples are enough at a given time. It verifies no signature,
+// makes no request and reports to nobody, so it is cheap to ask before every request.
 type policy struct {
 	minLogs         int
 	maxAge          time.Duration
 	clockTolerance  time.Duration
 	requirePresence bool
-	revoked         []*revocations // one for each log, if they are polled
+	feeds           feeds
 }
 
-func newPolicy(cfg Config, revoked []*revocations) *policy {
+func newPolicy(cfg Config, feeds feeds) *policy {
 	return &policy{
 		minLogs:         cfg.MinLogs,
 		maxAge:          cfg.MaxAge,
 		clockTolerance:  cfg.ClockTolerance,
 		requirePresence: cfg.RequirePresence,
-		revoked:         revoked,
+		feeds:           feeds,
 	}
 }
 
-// judge returns until when the proofs meet the policy, or why they do not.
+// judge returns until when the evidence meets the policy, or why it does not.
 // Acceptance does not allocate.
-func (p *policy) judge(proofs *peerProofs, now time.Time) (time.Time, error) {
-	if proofs.err != nil {
-		return time.Time{}, fmt.Errorf("ctstaple: %w", proofs.err)
-	}
-	if log := p.revokedBy(proofs); log != nil {
+func (p *policy) judge(e evidence, now time.Time) (time.Time, error) {
+	if log := p.revokedBy(e); log != nil {
 		return time.Time{}, fmt.Errorf("ctstaple: %w", revokedAt(log))
 	}
-
-	best := make([]*checkedStaple, 0, x509ext.MaxStaples) // the freshest good staple of each log
-	for i := range proofs.staples {
-		s := &proofs.staples[i]
-		if p.judgeStaple(s, now) != nil {
-			continue
-		}
-		if j := slices.IndexFunc(best, func(b *checkedStaple) bool { return b.Log == s.Log }); j < 0 {
-			best = append(best, s)
-		} else if s.ValidUntil.After(best[j].ValidUntil) {
-			best[j] = s
-		}
+	vouching := p.vouching(make([]vouch, 0, x509ext.MaxStaples), e, now)
+	if len(vouching) < p.minLogs {
+		return time.Time{}, fmt.Errorf("ctstaple: %w", p.shortfall(e, len(vouching), now))
 	}
-
-	if len(best) < p.minLogs {
-		return time.Time{}, fmt.Errorf("ctstaple: %w", shortfall(p.describe(proofs, now), len(best), p.minLogs))
-	}
-	slices.SortFunc(best, func(a, b *checkedStaple) int { return b.ValidUntil.Compare(a.ValidUntil) })
-	return best[p.minLogs-1].ValidUntil, nil
+	slices.SortFunc(vouching, func(a, b vouch) int { return b.until.Compare(a.until) })
+	return vouching[p.minLogs-1].until, nil
 }
 
-func (p *policy) judgeStaple(s *checkedStaple, now time.Time) error {
-	if s.Err != nil {
-		return s.Err
+// A vouch is the last moment at which one log's word for a certificate counts.
+type vouch struct {
+	log   *proof.Log
+	until time.Time
+}
+
+// vouching appends one vouch for each log that has a staple that counts.
+func (p *policy) vouching(best []vouch, e evidence, now time.Time) []vouch {
+	for s := range e.staples {
+		until, err := p.judgeStaple(e, s, now)
+		if err != nil {
+			continue
+		}
+		if i := slices.IndexFunc(best, func(v vouch) bool { return v.log == s.Log }); i < 0 {
+			best = append(best, vouch{log: s.Log, until: until})
+		} else if until.After(best[i].until) {
+			best[i].until = until
+		}
 	}
-	if err := s.Head.CheckFresh(now, p.maxAge, p.clockTolerance); err != nil {
-		return advise(fmt.Errorf("log %s: %w", s.Log.URL(), err))
+	return best
+}
+
+// judgeStaple returns until when s counts, or why it does not.
+func (p *policy) judgeStaple(e evidence, s *checkedStaple, now time.Time) (time.Time, error) {
+	if s.Err != nil {
+		return time.Time{}, s.Err
+	}
+
+	var prolonged time.Time
+	if e.open {
+		// The feed is silent on a certificate that has expired, so it says nothing past that.
+		prolonged = earlier(p.feeds.prolong(e.shown.id, s), e.shown.notAfter)
+	}
+	if now.After(prolonged) {
+		if err := s.Head.CheckFresh(now, p.maxAge, p.clockTolerance); err != nil {
+			return time.Time{}, advise(fmt.Errorf("log %s: %w", s.Log.URL(), err))
+		}
 	}
 	if p.requirePresence && s.PresenceSize == 0 {
-		return fmt.Errorf("log %s: %w (the peer must turn compact staples off)", s.Log.URL(), ErrNoPresence)
+		return time.Time{}, fmt.Errorf("log %s: %w (the peer must turn compact staples off)", s.Log.URL(), ErrNoPresence)
 	}
-	return nil
+	return later(s.ValidUntil, prolonged), nil
 }
 
 // revokedBy returns a log that has said that the certificate is revoked. One is enough, whatever
 // the others say: they may not have heard yet.
-func (p *policy) revokedBy(proofs *peerProofs) *proof.Log {
-	for i := range proofs.staples {
-		if proofs.staples[i].revoked {
-			return proofs.staples[i].Log
+func (p *policy) revokedBy(e evidence) *proof.Log {
+	for s := range e.staples {
+		if s.revoked {
+			return s.Log
 		}
 	}
-	for _, r := range p.revoked {
-		if r.has(proofs.id) {
-			return r.log
-		}
+	if !e.shown.identified() {
+		return nil
 	}
-	return nil
+	return p.feeds.revokedBy(e.shown.id)
 }
 
 // describe returns the staples for a [Verdict], each with the reason why it does not count, if any.
-func (p *policy) describe(proofs *peerProofs, now time.Time) []Staple {
+func (p *policy) describe(e evidence, now time.Time) []Staple {
 	var staples []Staple
-	for i := range proofs.staples {
-		s := proofs.staples[i].Staple
-		s.Err = p.judgeStaple(&proofs.staples[i], now)
+	for checked := range e.staples {
+		s := checked.Staple
+		_, s.Err = p.judgeStaple(e, checked, now)
 		staples = append(staples, s)
 	}
 	return staples
 }
 
-// shortfall explains a refusal where staples from need logs are required, and those of only good
-// logs count.
-func shortfall(staples []Staple, good, need int) error {
-	// A peer may staple for clients that trust other logs. So an unknown log is given as the
-	// reason only if all of the staples are from unknown logs.
-	trusted := slices.ContainsFunc(staples, func(s Staple) bool { return !errors.Is(s.Err, ErrUnknownLog) })
-	var err error
-	if need > 1 {
-		err = fmt.Errorf("%w: %d of the %d required (the peer must staple from more of the logs trusted here)", ErrTooFewLogs, good, need)
+// shortfall explains a refusal where only good logs vouch.
+func (p *policy) shortfall(e evidence, good int, now time.Time) error {
+	staples := p.describe(e, now)
+	err := e.shown.err
+	if p.minLogs > 1 && len(staples) > 0 {
+		const advice = "the peer must staple from more of the logs trusted here"
+		err = also(fmt.Errorf("%w: %d of the %d required (%s)", ErrTooFewLogs, good, p.minLogs, advice), err)
 	}
+
+	// A peer may staple for clients that trust other logs. So an unknown log is given as the
+	// reason only if all of the peer's staples are from unknown logs.
+	trusted := slices.ContainsFunc(staples, func(s Staple) bool { return !s.Fetched && !errors.Is(s.Err, ErrUnknownLog) })
 	for _, s := range staples {
-		switch {
-		case s.Err == nil || trusted && errors.Is(s.Err, ErrUnknownLog):
-		case err == nil:
-			err = s.Err
-		default:
-			err = fmt.Errorf("%w; %w", err, s.Err)
+		if s.Fetched || !trusted || !errors.Is(s.Err, ErrUnknownLog) {
+			err = also(err, s.Err)
 		}
 	}
 	return err
+}
+
+func earlier(a, b time.Time) time.Time {
+	if b.Before(a) {
+		return b
+	}
+	return a
+}
+
+func later(a, b time.Time) time.Time {
+	if b.After(a) {
+		return b
+	}
+	return a
 }

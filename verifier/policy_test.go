@@ -26,6 +26,8 @@ func TestBadConfig(t *testing.T) {
 		"MaxAge":          {Logs: one, MaxAge: -1},
 		"PollRevocations": {Logs: one, PollRevocations: -1},
 		"CacheBytes":      {Logs: one, CacheBytes: -1},
+		"FetchTimeout":    {Logs: one, FetchTimeout: -1},
+		"set Fetch":       {Logs: one, Submit: true},
 		"set Report":      {Logs: one, ReportOnly: true},
 		"MonitorURL":      {Logs: one, MonitorURL: "monitor.example"},
 		`"*.a.example"`:   {Logs: one, Hosts: []string{"*.a.example"}},

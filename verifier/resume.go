@@ -3,6 +3,7 @@ package verifier
 import (
 	"crypto/sha256"
 	"crypto/tls"
+	"errors"
 	"maps"
 	"slices"
 	"sync"
@@ -25,13 +26,13 @@ const (
 type resumption struct {
 	chains  chainBuilder
 	checker *checker
-	policy  *policy
+	judge   *judge
 	now     func() time.Time
 	margin  time.Duration // how long a session's staples must still be fresh for
 	offered offered
 }
 
-func newResumption(cfg Config, checker *checker, policy *policy) *resumption {
+func newResumption(cfg Config, checker *checker, judge *judge) *resumption {
 	margin := maxResumeMargin
 	for _, log := range cfg.Logs {
 		margin = min(margin, log.ValidFor()/4)
@@ -39,7 +40,7 @@ func newResumption(cfg Config, checker *checker, policy *policy) *resumption {
 	if cfg.MaxAge > 0 {
 		margin = min(margin, cfg.MaxAge/4)
 	}
-	return &resumption{chains: cfg.Chains, checker: checker, policy: policy, now: cfg.Now, margin: margin}
+	return &resumption{chains: cfg.Chains, checker: checker, judge: judge, now: cfg.Now, margin: margin}
 }
 
 // guardClient makes a client offer only sessions that may be resumed, or whose server is exempt.
@@ -98,8 +99,8 @@ func (r *resumption) mayResume(state *tls.SessionState) bool {
 	now := r.now()
 	s.peer = r.chains.complete(s.peer, s.sent)
 	proofs := r.checker.check(s.peer)
-	until, err := r.policy.judge(proofs, now)
-	if err != nil || until.Sub(now) < r.margin {
+	ruled := r.judge.fromMemory(evidence{shown: proofs})
+	if ruled.err != nil || ruled.until.Sub(now) < r.margin {
 		return false
 	}
 
@@ -107,7 +108,7 @@ func (r *resumption) mayResume(state *tls.SessionState) bool {
 	if s.version >= tls.VersionTLS13 || !inSCTs {
 		return true
 	}
-	return r.offered.put(s.peer, proofs, until, now) // for proofsForTLS12
+	return r.offered.put(s.peer, proofs, ruled.until, now) // for proofsForTLS12
 }
 
 // proofsForTLS12 returns the proofs to judge a resumed TLS 1.2 session by.
@@ -116,10 +117,10 @@ func (r *resumption) mayResume(state *tls.SessionState) bool {
 // certificate once the server has changed it. If the proofs shown fail for any reason but a
 // revocation, those in the session count instead.
 func (r *resumption) proofsForTLS12(p peer, shown *peerProofs, now time.Time) *peerProofs {
-	if p.issuer == nil || r.policy.revokedBy(shown) != nil {
+	if p.issuer == nil {
 		return shown
 	}
-	if _, err := r.policy.judge(shown, now); err == nil {
+	if err := r.judge.rule(evidence{shown: shown}, now).err; err == nil || errors.Is(err, ErrRevoked) {
 		return shown
 	}
 	if original := r.offered.get(p); original != nil {

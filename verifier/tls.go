@@ -64,6 +64,11 @@ func (v *Verifier) TLSConfig(base *tls.Config) *tls.Config {
 // tls.RequireAndVerifyClientCert. Configurations from base.GetConfigForClient are enforced too. One
 // that has ClientCAs and no ClientAuth gets the same default; any other keeps its ClientAuth.
 //
+// With Config.Disconnect, the result has a GetConfigForClient through which it gets hold of each
+// connection, to close it later. So set your own callback on base, and serve with the result:
+// crypto/tls ignores the callback of a configuration that another callback returned. QUIC gives it
+// no connection to close; use [Verifier.Watch] there.
+//
 // A ticket is honoured only while the client's staple is fresh. Unless base wraps sessions itself,
 // tickets are sealed with the keys of the result: call SetSessionTicketKeys on that or on base. As
 // in crypto/tls, a configuration from GetConfigForClient that has keys of its own uses those.
@@ -85,6 +90,9 @@ func (v *Verifier) ServerTLSConfig(base *tls.Config) *tls.Config {
 		v.guardServer(chosen, cfg)
 		return chosen
 	})
+	if v.disconnector != nil {
+		tlshook.AddEdit(cfg, v.disconnector.guardAccepted)
+	}
 	return cfg
 }
 

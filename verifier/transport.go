@@ -18,6 +18,9 @@ const maxFreshAttempts = 64
 // connection, with its body unread. Redirects are requests like any other. Proxies need no staple,
 // and plain http requests pass unchecked.
 //
+// With Config.Disconnect, a connection is also closed under a response that is still being read, or
+// after an upgrade. Reads and writes then fail with the refusal.
+//
 // A refusal is a [*tls.CertificateVerificationError]. It wraps [ErrNotSent] as well as the reason.
 //
 // Three settings may differ from base:
@@ -36,7 +39,7 @@ func (v *Verifier) Transport(base *http.Transport) http.RoundTripper {
 	}
 	own := ownCopy(base)
 	untraceCallbacks(own)
-	t := &transport{hosts: v.hosts, enforcer: v.enforcer}
+	t := &transport{hosts: v.hosts, enforcer: v.enforcer, disconnector: v.disconnector}
 	if cfg := own.TLSClientConfig; cfg != nil {
 		t.serverName = cfg.ServerName
 		// With ServerName set, sessions are cached under it whatever the host, so none is exempt.
@@ -67,11 +70,12 @@ func newPool(t *http.Transport) *pool {
 // handshake. Only then is the host known, and the connection known to be the server's and not a
 // proxy's; and it covers custom TLS dialers and requests that waited for a connection.
 type transport struct {
-	requests   *pool
-	upgrades   *pool  // another pool only if HTTP/2, which has no Upgrade, was added to the first
-	serverName string // set by the user for all hosts
-	hosts      hostSet
-	enforcer   *enforcer
+	requests     *pool
+	upgrades     *pool  // another pool only if HTTP/2, which has no Upgrade, was added to the first
+	serverName   string // set by the user for all hosts
+	hosts        hostSet
+	enforcer     *enforcer
+	disconnector *disconnector // nil unless the user opted in
 }
 
 func (t *transport) CloseIdleConnections() {
@@ -93,7 +97,7 @@ func (t *transport) RoundTrip(req *http.Request) (*http.Response, error) {
 	var sent atomic.Bool
 	var previous *connRecord
 	for first := true; ; first = false {
-		a := &attempt{enforcer: t.enforcer, pool: pool, first: first, last: left == 0, sent: &sent}
+		a := &attempt{enforcer: t.enforcer, disconnector: t.disconnector, pool: pool, first: first, last: left == 0, sent: &sent}
 		a.prepare(req, body)
 		resp, err := a.run()
 		if !errors.Is(err, errTryAgain) {

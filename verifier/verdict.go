@@ -10,19 +10,20 @@ import (
 
 // A Verdict is the detail of a decision on one connection.
 type Verdict struct {
-	// ID is the peer's certificate. It is zero if there are no staples.
+	// ID is the peer's certificate. Without Config.Fetch, it is zero if there are no staples.
 	ID proof.CertID
 
-	// ValidUntil is the last moment at which enough of the staples are fresh. It is zero after
-	// a refusal.
+	// ValidUntil is the last moment at which what is known now shows the peer to be current. It is
+	// zero after a refusal.
 	ValidUntil time.Time
 
-	// Staples are all that the peer sent, good or not.
+	// Staples are all that the peer sent, good or not, and then the logs' answers if they were needed.
 	Staples []Staple
 }
 
 // A Staple is what was found out about one staple.
 type Staple struct {
+	Fetched      bool // it is a log's answer to Config.Fetch, and has no carrier
 	Carrier      x509ext.Carrier
 	Size         int         // in bytes, without the carrier
 	PresenceSize int         // the part of Size that is the proof of presence; zero if compact
@@ -32,12 +33,13 @@ type Staple struct {
 	Err          error       // nil if the staple counts
 }
 
-// Check judges a connection's proofs as of now. The error is the reason that the hooks would
-// refuse it for, and the Verdict is filled in as far as possible either way. Check does not apply Hosts
-// or ReportOnly, and does not call Report.
+// Check judges a connection's proofs as of now. The error is the reason for a refusal, and the
+// Verdict is filled in as far as possible either way. Check does not apply Hosts or ReportOnly, and
+// does not call Report. With Config.Fetch it may wait for the logs.
 //
-// A connection outlives its proof. Whoever holds one for long should replace it by
-// [Verdict.ValidUntil], or call Check before each use, which also notices revocations.
+// Once the handshake is complete, the logs' feeds prolong its staples, as for [Verifier.Watch].
+// Without FollowRevocations, PollRevocations or Fetch, a healthy peer fails with [ErrTooOld] when its
+// connection outlives the staple. That calls for a new connection, by [Verdict.ValidUntil].
 func (v *Verifier) Check(cs tls.ConnectionState) (Verdict, error) {
 	return v.enforcer.verdict(&cs)
 }

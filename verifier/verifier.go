@@ -10,6 +10,9 @@
 //   - room for one callback only: [Verifier.VerifyConnection] or [Verifier.VerifyPeerCertificate]
 //
 // [Verifier.Check] explains the verdict on a connection, and says until when it holds.
+//
+// Three options in [Config] go further. FollowRevocations hears of each revocation as it happens.
+// Disconnect, or [Verifier.Watch], ends open connections. Fetch admits peers that cannot staple.
 package verifier
 
 import (
@@ -17,6 +20,8 @@ import (
 	"crypto/x509"
 	"fmt"
 	"sync"
+
+	"github.com/ctstaple/ctstaple/proof"
 )
 
 // A Failure is a refusal, or a failure of background work.
@@ -27,23 +32,25 @@ type Failure struct {
 	// Certificate is the peer's certificate, if there is one.
 	Certificate *x509.Certificate
 
-	// Err wraps one of this package's errors. Those of background work are [ErrRevocationList]
-	// and [ErrAudit].
+	// Err wraps one of this package's errors. Those of background work are [ErrRevocationList],
+	// [ErrAudit] and [ErrFetch].
 	Err error
 }
 
 // A Verifier enforces one policy. It is safe for concurrent use; share it, to share its cache.
 type Verifier struct {
-	hosts      hostSet
-	enforcer   *enforcer
-	resumption *resumption
+	hosts        hostSet
+	enforcer     *enforcer
+	resumption   *resumption
+	watcher      *watcher
+	disconnector *disconnector // nil unless the user opted in
 
 	stop       context.CancelFunc
-	background sync.WaitGroup // the pollers and the auditor
+	background sync.WaitGroup // the followers, the fetcher and the auditor
 }
 
-// New returns a Verifier. It starts background work only for PollRevocations, Audit and
-// MonitorURL; [Verifier.Close] ends that.
+// New returns a Verifier. It starts background work only for FollowRevocations,
+// PollRevocations, Fetch, Audit and MonitorURL; [Verifier.Close] ends that.
 func New(cfg Config) (*Verifier, error) {
 	if err := cfg.validate(); err != nil {
 		return nil, fmt.Errorf("verifier: %w", err)
@@ -62,24 +69,30 @@ func New(cfg Config) (*Verifier, error) {
 	if err != nil {
 		return nil, fmt.Errorf("verifier: %w", err)
 	}
-	var revoked []*revocations
-	if cfg.PollRevocations > 0 {
-		for _, log := range cfg.Logs {
-			revoked = append(revoked, &revocations{log: log})
-		}
-	}
-	policy := newPolicy(cfg, revoked)
-	resumption := newResumption(cfg, checker, policy)
-	enforcer := &enforcer{
-		chains: cfg.Chains, checker: checker, policy: policy, resumption: resumption, auditor: auditor,
+
+	v := &Verifier{hosts: hosts}
+	news := func(ids []proof.CertID) { v.watcher.news(ids) }
+	feeds := newFeeds(cfg, news)
+	policy := newPolicy(cfg, feeds)
+	fetcher := newFetcher(cfg, checker, policy, news)
+	judge := &judge{policy: policy, fetcher: fetcher, now: cfg.Now}
+	v.watcher = newWatcher(cfg, judge)
+	v.resumption = newResumption(cfg, checker, judge)
+	v.enforcer = &enforcer{
+		chains: cfg.Chains, checker: checker, judge: judge, resumption: v.resumption, auditor: auditor,
 		report: cfg.Report, reportOnly: cfg.ReportOnly, now: cfg.Now,
+	}
+	if cfg.Disconnect {
+		v.disconnector = &disconnector{enforcer: v.enforcer, watcher: v.watcher}
 	}
 
 	ctx, stop := context.WithCancel(context.Background())
-	v := &Verifier{hosts: hosts, enforcer: enforcer, resumption: resumption, stop: stop}
-	for _, r := range revoked {
-		poller := newPoller(cfg, r)
-		v.background.Go(func() { poller.run(ctx) })
+	v.stop = stop
+	for _, follower := range feeds {
+		v.background.Go(func() { follower.Run(ctx) })
+	}
+	if fetcher != nil {
+		v.background.Go(func() { fetcher.run(ctx) })
 	}
 	if auditor != nil {
 		v.background.Go(func() { auditor.run(ctx) })
@@ -88,7 +101,8 @@ func New(cfg Config) (*Verifier, error) {
 }
 
 // Close stops the background work, after giving staples that wait for an auditor two seconds to
-// get there. The hooks go on working, with the revocations known so far. The error is always nil.
+// get there. The hooks and watches go on working with what is known so far, so a watched connection
+// ends when its last proof ages out. The error is always nil.
 func (v *Verifier) Close() error {
 	v.stop()
 	v.background.Wait()
