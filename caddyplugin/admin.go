@@ -1,8 +1,9 @@
 package caddyplugin
 
 import (
+	"context"
 	"encoding/json"
-	"errors"
+	"fmt"
 	"net/http"
 	"time"
 
@@ -12,7 +13,7 @@ import (
 	"github.com/ctstaple/ctstaple/stapler"
 )
 
-// adminAPI serves each certificate's state.
+// adminAPI serves each certificate's state, and takes the operator's word to try again.
 type adminAPI struct{}
 
 type certificateJSON struct {
@@ -21,6 +22,8 @@ type certificateJSON struct {
 	NotAfter time.Time    `json:"not_after,omitzero"`
 	State    string       `json:"state"`
 	Staples  []stapleJSON `json:"staples"`
+
+	ReplaceError string `json:"replace_error,omitempty"`
 }
 
 type stapleJSON struct {
@@ -37,20 +40,47 @@ func (adminAPI) CaddyModule() caddy.ModuleInfo {
 
 // Routes implements caddy.AdminRouter.
 func (adminAPI) Routes() []caddy.AdminRoute {
-	return []caddy.AdminRoute{{Pattern: "/ctstaple/certificates", Handler: caddy.AdminHandlerFunc(listCertificates)}}
+	return []caddy.AdminRoute{
+		{Pattern: "/ctstaple/certificates", Handler: caddy.AdminHandlerFunc(listCertificates)},
+		{Pattern: "/ctstaple/retry", Handler: caddy.AdminHandlerFunc(retry)},
+	}
 }
 
-// listCertificates looks up the running app at each request. It cannot keep its own, because Caddy
-// leaves the admin endpoint of a rejected configuration in place.
-func listCertificates(w http.ResponseWriter, r *http.Request) error {
-	if r.Method != http.MethodGet {
-		return caddy.APIError{HTTPStatus: http.StatusMethodNotAllowed, Err: errors.New("only GET is allowed")}
+// runningApp looks the app up at each request. The API cannot keep its own, because Caddy leaves the
+// admin endpoint of a rejected configuration in place.
+func runningApp(r *http.Request, method string) (*App, error) {
+	if r.Method != method {
+		return nil, caddy.APIError{HTTPStatus: http.StatusMethodNotAllowed, Err: fmt.Errorf("only %s is allowed", method)}
 	}
 	app, err := appOf(caddy.ActiveContext())
 	if err != nil {
-		return caddy.APIError{HTTPStatus: http.StatusNotFound, Err: err}
+		return nil, caddy.APIError{HTTPStatus: http.StatusNotFound, Err: err}
 	}
+	return app, nil
+}
 
+func listCertificates(w http.ResponseWriter, r *http.Request) error {
+	app, err := runningApp(r, http.MethodGet)
+	if err != nil {
+		return err
+	}
+	return writeCertificates(w, app)
+}
+
+// retry asks the logs and replaces revoked certificates now, and answers when that is done.
+func retry(w http.ResponseWriter, r *http.Request) error {
+	app, err := runningApp(r, http.MethodPost)
+	if err != nil {
+		return err
+	}
+	// An order is seen through even if the operator stops waiting for it.
+	if err := app.stapler.Retry(context.WithoutCancel(r.Context())); err != nil {
+		return caddy.APIError{HTTPStatus: http.StatusBadGateway, Err: err}
+	}
+	return writeCertificates(w, app)
+}
+
+func writeCertificates(w http.ResponseWriter, app *App) error {
 	list := []certificateJSON{}
 	for _, status := range app.stapler.Certificates() {
 		list = append(list, describe(status))
@@ -65,6 +95,9 @@ func describe(status stapler.Status) certificateJSON {
 	out := certificateJSON{Names: status.Names, ID: status.ID, State: status.State.String()}
 	if status.Leaf != nil {
 		out.NotAfter = status.Leaf.NotAfter
+	}
+	if status.ReplaceErr != nil {
+		out.ReplaceError = status.ReplaceErr.Error()
 	}
 	for _, s := range status.Staples {
 		staple := stapleJSON{Log: s.Log.URL(), Signed: s.Signed, Expires: s.Expiry}

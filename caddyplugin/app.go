@@ -122,11 +122,10 @@ func (a *App) staplerConfig() (stapler.Config, error) {
 	}, nil
 }
 
-// Start fetches staples ahead of the first handshakes.
+// Start begins to pass events on. Certificates are fetched ahead and replaced only once Caddy has
+// started all of its apps.
 func (a *App) Start() error {
-	a.managers.start()
 	go a.events.run()
-	a.prefetch.start()
 	return nil
 }
 

@@ -177,7 +177,6 @@ func TestReplacementAndOutageAsTheOperatorSeesThem(t *testing.T) {
 	r.await("site.example stapled")
 	old := r.storedKeyPair("site.example")
 	r.Revoke(old)
-	r.await("site.example revoked", "site.example stapled")
 	happened := func(event string) {
 		t.Helper()
 		tlstest.Eventually(t, event, func() bool {
@@ -187,6 +186,7 @@ func TestReplacementAndOutageAsTheOperatorSeesThem(t *testing.T) {
 	}
 	happened("ctstaple_revoked site.example")
 	happened("ctstaple_replaced site.example")
+	r.await("site.example stapled")
 	for range 2 {
 		key := r.visit("site.example", nil).PeerCertificates[0].RawSubjectPublicKeyInfo
 		if was := old.Leaf.RawSubjectPublicKeyInfo; bytes.Equal(key, was) || len(key) != len(was) {

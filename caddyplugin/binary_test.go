@@ -51,8 +51,8 @@ func TestRealBinaryWithPebble(t *testing.T) {
 
 	old := r.storedKeyPair("site.example")
 	r.Revoke(old)
-	r.await("site.example revoked", "site.example stapled")
 	tlstest.Eventually(t, "the replacement", func() bool { return strings.Contains(r.output(), "replaced the revoked certificate") })
+	r.await("site.example stapled")
 	for range 2 {
 		if key := r.visit("site.example", nil).PeerCertificates[0].RawSubjectPublicKeyInfo; bytes.Equal(key, old.Leaf.RawSubjectPublicKeyInfo) {
 			t.Fatal("the key was kept")

@@ -2,7 +2,7 @@
 // clients and upstreams. Importing it registers these modules:
 //
 //	ctstaple                               staples every site ([App])
-//	admin.api.ctstaple                     GET /ctstaple/certificates
+//	admin.api.ctstaple                     GET /ctstaple/certificates, POST /ctstaple/retry
 //	tls.client_auth.verifier.ctstaple      enforces on client certificates ([ClientVerifier])
 //	http.reverse_proxy.transport.ctstaple  enforces on upstreams ([Transport])
 //

@@ -51,14 +51,18 @@ func configuredNames(httpApp *caddyhttp.App, tlsApp *caddytls.TLS) (names []stri
 
 func (p *prefetch) subscribe(events *caddyevents.App) error {
 	return events.Subscribe(&caddyevents.Subscription{
-		Events:   []string{"cert_obtained", "cached_managed_cert", "cached_unmanaged_cert"},
+		Events:   []string{"started", "cert_obtained", "cached_managed_cert", "cached_unmanaged_cert"},
 		Handlers: []caddyevents.Handler{p},
 	})
 }
 
+// start runs when all apps have started. Only then is it known which names Caddy manages, and only
+// then does a log that is served through this Caddy answer.
 func (p *prefetch) start() {
+	managed := p.managers.start()
+
 	p.mu.Lock()
-	names := p.pending
+	names := slices.Concat(p.pending, managed)
 	p.pending = nil
 	p.started = true
 	p.mu.Unlock()
@@ -67,6 +71,13 @@ func (p *prefetch) start() {
 
 // Handle implements caddyevents.Handler.
 func (p *prefetch) Handle(ctx context.Context, e caddy.Event) error {
+	if e.Name() == "started" {
+		if e.Origin() == nil { // Caddy's own, and not a module's of the same name
+			p.start()
+		}
+		return nil
+	}
+
 	names, _ := e.Data["sans"].([]string)
 	p.mu.Lock()
 	started := p.started

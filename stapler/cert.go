@@ -108,11 +108,12 @@ func (sl slot) awaitsAnswer(now time.Time) bool {
 
 func newCert(cfg *Config, id identity) *cert {
 	c := &cert{
-		identity:  id,
-		published: publication{changed: make(chan struct{}, 1)},
-		stored:    storedState{loaded: make(chan struct{})},
-		usage:     usage{lastUsed: cfg.Now()},
-		facts:     facts{slots: make([]slot, len(cfg.Logs))},
+		identity:    id,
+		published:   publication{changed: make(chan struct{}, 1)},
+		stored:      storedState{loaded: make(chan struct{})},
+		usage:       usage{lastUsed: cfg.Now()},
+		replacement: replacement{turn: make(chan struct{}, 1)},
+		facts:       facts{slots: make([]slot, len(cfg.Logs))},
 	}
 	c.excluded = id.unusable == nil && cfg.Include != nil && !cfg.Include(c.leaf())
 	return c

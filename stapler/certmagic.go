@@ -3,9 +3,6 @@ package stapler
 import (
 	"context"
 	"crypto/tls"
-	"encoding/pem"
-	"errors"
-	"io/fs"
 
 	"github.com/caddyserver/certmagic"
 )
@@ -26,12 +23,13 @@ func (s *Stapler) Manage(magic *certmagic.Config) *tls.Config {
 		magic.ShouldEmitFunc = func(event string) bool { return announcesCertificate(event) || next != nil && wants(event) }
 	}
 	magic.OnEvent = func(ctx context.Context, event string, data map[string]any) error {
-		if announcesCertificate(event) {
+		switch event {
+		case "cached_managed_cert":
 			names, _ := data["sans"].([]string)
-			if name, ok := data["identifier"].(string); ok {
-				names = []string{name}
-			}
-			trackManaged(ctx, s.keeper, magic, names)
+			trackCached(s.keeper, magic, names)
+		case "cert_obtained":
+			name, _ := data["identifier"].(string)
+			trackObtained(ctx, s.keeper, magic, name)
 		}
 		if next == nil {
 			return nil
@@ -48,41 +46,20 @@ func announcesCertificate(event string) bool {
 	return event == "cert_obtained" || event == "cached_managed_cert"
 }
 
-// trackManaged gives k the certificates that certmagic has for names. It reads them from the storage,
-// because certmagic's events hold only names and its cache cannot be reached from a Config. A
-// certificate that it misses is tracked at its first handshake.
-func trackManaged(ctx context.Context, k *keeper, magic *certmagic.Config, names []string) {
+// trackCached gives k the certificates that certmagic has just cached. Its event holds only their names.
+func trackCached(k *keeper, magic *certmagic.Config, names []string) {
 	for _, name := range names {
-		if id, err := storedChain(ctx, magic, name); err == nil {
-			k.track(id.raw)
+		cached, _ := readCache(magic, name) // a certificate that is missed is tracked at its first handshake
+		for _, cert := range cached.managed {
+			k.add(cert.Certificate.Certificate)
 		}
 	}
 }
 
-// storedChain returns the chain that certmagic would load for name: the newest of any issuer's.
-func storedChain(ctx context.Context, magic *certmagic.Config, name string) (newest identity, err error) {
-	for _, issuer := range magic.Issuers {
-		data, err := magic.Storage.Load(ctx, certmagic.StorageKeys.SiteCert(issuer.IssuerKey(), name))
-		if errors.Is(err, fs.ErrNotExist) {
-			continue
-		}
-		if err != nil {
-			return identity{}, err
-		}
-
-		var raw [][]byte
-		for block, rest := pem.Decode(data); block != nil; block, rest = pem.Decode(rest) {
-			raw = append(raw, block.Bytes)
-		}
-		if raw == nil {
-			continue
-		}
-		if id := identify(raw); id.unusable == nil && (newest.raw == nil || id.leaf().NotBefore.After(newest.leaf().NotBefore)) {
-			newest = id
-		}
+// trackObtained gives k a certificate that is in the storage, but not yet in the cache.
+func trackObtained(ctx context.Context, k *keeper, magic *certmagic.Config, name string) {
+	sites, _ := readSites(ctx, magic.Storage, magic.Issuers, name) // likewise
+	if i := siteToLoad(sites); i >= 0 && !sites[i].damaged {
+		k.track(sites[i].raw)
 	}
-	if newest.raw == nil {
-		return identity{}, fs.ErrNotExist
-	}
-	return newest, nil
 }

@@ -59,13 +59,18 @@ type Config struct {
 	// ManagerFor returns the certmagic.Config that manages a name, or nil, so that a revoked
 	// certificate can be replaced. It may wait, until ctx is done. [Stapler.Manage] covers programs
 	// that have just one.
+	//
+	// Only a certificate that the Config's cache holds as managed is replaced. If its
+	// OnDemand.DecisionFunc refuses the name, the certificate is taken out of the cache instead.
 	ManagerFor func(ctx context.Context, name string) *certmagic.Config
 
 	// OnEvent, if set, is told of each change. It is called from several goroutines, and must not
 	// block or call Close.
 	OnEvent func(Event)
 
-	// HTTPClient reaches the logs. The default, http.DefaultClient, honours HTTPS_PROXY.
+	// HTTPClient reaches the logs. The default is like http.DefaultClient, and honours HTTPS_PROXY.
+	// Only the default is recognised by a stapled server in front of the log: with another, the
+	// first fetch through such a server can take as long as that server's Wait.
 	HTTPClient *http.Client
 
 	// Logger is told of each fault once. The default is slog.Default().

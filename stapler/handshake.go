@@ -29,7 +29,7 @@ func (s *Stapler) Wrap(get func(*tls.ClientHelloInfo) (*tls.Certificate, error))
 		if err != nil || len(hello.SupportedProtos) == 1 && hello.SupportedProtos[0] == challengeProtocol {
 			return certificate, err
 		}
-		return s.attacher.attach(hello.Context(), certificate, asksForStaples(hello)), nil
+		return s.attacher.attach(hello.Context(), certificate, demandOf(hello)), nil
 	}
 }
 
@@ -45,8 +45,27 @@ func (s *Stapler) WrapClient(get func(*tls.CertificateRequestInfo) (*tls.Certifi
 		if err != nil {
 			return certificate, err
 		}
-		return s.attacher.attach(request.Context(), certificate, true), nil
+		return s.attacher.attach(request.Context(), certificate, awaitStaples), nil
 	}
+}
+
+// A demand is what the peer of a handshake gets.
+type demand uint8
+
+const (
+	noStaples    demand = iota
+	readyStaples        // those that there are
+	awaitStaples        // if there are none, the handshake waits for them
+)
+
+func demandOf(hello *tls.ClientHelloInfo) demand {
+	switch {
+	case !asksForStaples(hello):
+		return noStaples
+	case isFetch(hello):
+		return readyStaples
+	}
+	return awaitStaples
 }
 
 func asksForStaples(hello *tls.ClientHelloInfo) bool {
@@ -63,7 +82,7 @@ type attacher struct {
 
 // attach returns what to send in place of certificate: its successor if it has been replaced, and
 // with staples if the peer asked for them and there are any.
-func (a *attacher) attach(ctx context.Context, certificate *tls.Certificate, asked bool) *tls.Certificate {
+func (a *attacher) attach(ctx context.Context, certificate *tls.Certificate, peer demand) *tls.Certificate {
 	if certificate == nil || len(certificate.Certificate) == 0 {
 		return certificate
 	}
@@ -73,15 +92,17 @@ func (a *attacher) attach(ctx context.Context, certificate *tls.Certificate, ask
 	}
 	c.usage.touch()
 	if successor := c.replacement.successor.Load(); successor != nil {
-		return a.attach(ctx, successor, asked)
+		return a.attach(ctx, successor, peer)
 	}
-	if !asked || c.ignored() {
+	if peer == noStaples || c.ignored() {
 		return certificate
 	}
 
 	b := c.published.bundle.Load()
 	if !b.valid(a.cfg.Now()) {
-		a.await(ctx, c)
+		if peer == awaitStaples {
+			a.await(ctx, c)
+		}
 		b = c.published.bundle.Load()
 		if !b.valid(a.cfg.Now()) {
 			return certificate

@@ -69,6 +69,16 @@ func (k *keeper) track(raw [][]byte) *cert {
 	return k.admit(raw)
 }
 
+// add is track for a certificate that the server has just loaded. One that is known to be revoked
+// has come back from the storage, and need not wait for the next round of upkeep.
+func (k *keeper) add(raw [][]byte) *cert {
+	c := k.track(raw)
+	if c != nil && c.isRevoked() {
+		k.revoked.toReplace.push(c)
+	}
+	return c
+}
+
 func (k *keeper) admit(raw [][]byte) *cert {
 	if k.certs.size() >= maxCerts {
 		k.reportFull.Do(func() { k.cfg.Logger.Error("further certificates are served without a staple", "error", errFull) })
@@ -131,7 +141,7 @@ func (k *keeper) giveUp(c *cert) {
 }
 
 // refresh does all the periodic work at once. It calls after for each certificate that is done.
-func (k *keeper) refresh(ctx context.Context, after func(context.Context, *cert)) error {
+func (k *keeper) refresh(ctx context.Context, after func(context.Context, *cert) error) error {
 	k.upkeep.forgetUnserved()
 	certs := slices.Collect(k.certs.all())
 
@@ -145,7 +155,7 @@ func (k *keeper) refresh(ctx context.Context, after func(context.Context, *cert)
 	for _, c := range certs {
 		k.store.sync(ctx, c)
 		k.publisher.update(c)
-		after(ctx, c)
+		errs = append(errs, after(ctx, c))
 	}
 	k.upkeep.sweepStorage(ctx)
 	return errors.Join(errs...)

@@ -133,7 +133,7 @@ func (p *publisher) worthWaiting(c *cert) (worth bool) {
 }
 
 func (p *publisher) status(c *cert) Status {
-	status := Status{Names: c.names()}
+	status := Status{Names: c.names(), ReplaceErr: c.replacement.problem()}
 	if c.unusable == nil {
 		status.Leaf = c.leaf()
 	}

@@ -3,43 +3,41 @@ package stapler
 import (
 	"bytes"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
-	"io/fs"
-	"path"
-	"sync"
+	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
 	"github.com/caddyserver/certmagic"
 )
 
-const replaceTimeout = 10 * time.Minute
-
-var (
-	errUnmanaged = errors.New("it is not managed by certmagic, so you must replace it, with a new key")
-	errTooSoon   = errors.New("too soon after the last attempt")
+const (
+	replaceTimeout = 10 * time.Minute
+	maxReplacing   = 8 // certificates at a time, so that one slow order holds up no other name
 )
 
-// A replacer has certmagic issue a successor, with a new key, to each revoked certificate.
+var errUnmanaged = errors.New("it is not managed by certmagic, so you must replace it, with a new key")
+
+// A replacer gets revoked certificates out of certmagic's cache. It keeps no plan. For each, at every
+// round of upkeep, it looks at the cache, the configuration and the storage as they are then:
+//
+//	in the cache, as managed  name allowed  successor in the storage
+//	no                                                                nothing to do
+//	yes                       no                                      evict it
+//	yes                       yes           yes                       load that, and evict it
+//	yes                       yes           no                        order one, and go on as above
+//
+// So a reload, a restart or another server may come between any two steps. A successor that is
+// revoked too is found out by its first fetch, and gets the same treatment.
 type replacer struct {
 	cfg           *Config
+	tasks         *tasks
 	keeper        *keeper
+	revoked       *revocations
 	storageHealth *storageHealth
 	managed       atomic.Pointer[certmagic.Config] // from Manage
-}
-
-// A replacement is the replacer's record of one certificate.
-type replacement struct {
-	mu          sync.Mutex                      // lets one goroutine at a time replace the certificate
-	successor   atomic.Pointer[tls.Certificate] // served in its place, once it has been replaced
-	lastFailure atomic.Pointer[string]          // the last that the operator was told of
-}
-
-func (r *replacement) inherit(was *replacement) {
-	r.successor.Store(was.successor.Load())
-	r.lastFailure.Store(was.lastFailure.Load())
 }
 
 // manageWith makes magic the manager of every name, unless Config.ManagerFor is set.
@@ -52,133 +50,169 @@ func (r *replacer) managerFor(ctx context.Context, name string) *certmagic.Confi
 	return r.managed.Load()
 }
 
-// replace has a revoked certificate's successor served in its place. A certmagic.Config cannot evict
-// from its cache, so the revoked one stays there until its renewal falls due. Until then replace
-// runs at each round of upkeep, and so follows the successor's OCSP staples and renewals.
-func (r *replacer) replace(ctx context.Context, c *cert) {
-	if !c.isRevoked() || c.excluded {
-		return
-	}
-	c.replacement.mu.Lock()
-	defer c.replacement.mu.Unlock()
-
-	successor, err := r.findSuccessor(ctx, c)
-	if err != nil {
-		if ctx.Err() == nil && !errors.Is(err, errTooSoon) && c.replacement.successor.Load() == nil {
-			r.reportFailure(c, err)
+// run works through the queue of revoked certificates until ctx is done.
+func (r *replacer) run(ctx context.Context) {
+	workers := make(chan struct{}, maxReplacing)
+	r.revoked.toReplace.each(ctx, func(ctx context.Context, c *cert) {
+		if len(c.replacement.turn) > 0 {
+			return // the next round of upkeep brings it again
 		}
-		return
-	}
-
-	// Tracking the successor fetches its staples before its first handshake.
-	next := r.keeper.track(successor.Certificate)
-	if next == nil || next == c || next.replacement.successor.Load() != nil {
-		return // two certificates must never stand in for each other
-	}
-	next.usage.touch()
-
-	previous := c.replacement.successor.Swap(successor)
-	if previous == nil {
-		r.cfg.Logger.Info("replaced the revoked certificate", "names", c.names())
-		r.cfg.emit(Event{Kind: EventReplaced, Names: c.names()})
-	}
+		select {
+		case workers <- struct{}{}:
+		case <-ctx.Done():
+			return
+		}
+		r.tasks.spawn(func() {
+			_ = r.replace(ctx, c, false) // the operator has been told
+			<-workers
+		})
+	})
 }
 
-// reportFailure tells the operator of a failure, unless it is the same as the last.
-func (r *replacer) reportFailure(c *cert, err error) {
-	last := c.replacement.lastFailure.Swap(new(err.Error()))
-	if last == nil || *last != err.Error() {
+// replace does one round for a certificate, and returns why it is still in service although it is
+// revoked. With force, the limits on attempts do not apply.
+func (r *replacer) replace(ctx context.Context, c *cert, force bool) error {
+	if !c.isRevoked() || c.excluded {
+		return nil
+	}
+	select {
+	case c.replacement.turn <- struct{}{}:
+		defer func() { <-c.replacement.turn }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+
+	err := r.reconcile(ctx, c, force)
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	if errors.Is(err, errUnmanaged) && r.cfg.Serving != nil && !r.cfg.serving(c) {
+		err = nil // the server has dropped it
+	}
+	news := c.replacement.record(err)
+	if news {
 		r.cfg.Logger.Error("cannot replace the revoked certificate", "names", c.names(), "error", err)
 		r.cfg.emit(Event{Kind: EventReplaceFailed, Names: c.names(), Err: err})
 	}
+	return err
 }
 
-func (r *replacer) findSuccessor(ctx context.Context, c *cert) (*tls.Certificate, error) {
+func (r *replacer) reconcile(ctx context.Context, c *cert, force bool) error {
 	ctx, cancel := context.WithTimeout(ctx, replaceTimeout)
 	defer cancel()
-	name := c.names()[0] // certmagic issues a certificate for each name
-	magic := r.managerFor(ctx, name)
+	magic := r.managerFor(ctx, c.managedName())
 	if magic == nil {
-		return nil, errUnmanaged
-	}
-
-	if c.replacement.successor.Load() == nil {
-		if err := r.renewOnce(ctx, magic, name, c); err != nil {
-			return nil, err
-		}
-	}
-	loaded, err := magic.CacheManagedCertificate(ctx, name)
-	if err != nil {
-		return nil, fmt.Errorf("loading the new certificate: %w", err)
-	}
-	if bytes.Equal(loaded.Leaf.RawSubjectPublicKeyInfo, c.leaf().RawSubjectPublicKeyInfo) {
-		return nil, errors.New("the certificate that certmagic now loads has the same key")
-	}
-	return &loaded.Certificate, nil
-}
-
-// renewOnce has the stored certificate renewed if it is still c, under a lock that the cluster shares.
-func (r *replacer) renewOnce(ctx context.Context, magic *certmagic.Config, name string, c *cert) error {
-	storage := magic.Storage
-	safeName := certmagic.StorageKeys.Safe(name)
-	lock := "ctstaple_replace_" + safeName
-	if err := storage.Lock(ctx, lock); err != nil {
-		return fmt.Errorf("locking the storage: %w", err)
-	}
-	defer func() {
-		if err := storage.Unlock(context.WithoutCancel(ctx), lock); err != nil {
-			r.storageHealth.failed(err)
-		}
-	}()
-
-	stored, err := storedChain(ctx, magic, name)
-	if errors.Is(err, fs.ErrNotExist) {
 		return errUnmanaged
 	}
+	cached, err := readCache(magic, c.managedName())
 	if err != nil {
 		return err
-	}
-	key := path.Join(replacementsPrefix, safeName+".json")
-	h, err := loadHistory(ctx, storage, key)
-	if err != nil {
-		return err
-	}
-	if stored.fingerprint != c.fingerprint {
-		if h.lists(c.fingerprint) {
-			return nil // another server has renewed it, or this one did before a reload
-		}
-		return errUnmanaged
 	}
 
-	if err := h.addAttempt(c.fingerprint, r.cfg.Now()); err != nil {
+	switch {
+	case cached.hasFromFile(c), !cached.manages(c) && !c.replacement.wasManaged.Load():
+		c.replacement.successor.Store(nil)
+		return errUnmanaged
+	case !cached.manages(c):
+		r.follow(c, cached.managed)
+		return nil
+	}
+	c.replacement.wasManaged.Store(true)
+	c.usage.noteServing(r.cfg.serving(c))
+
+	if refusal := askPermission(ctx, magic, c.managedName()); refusal != nil {
+		if ctx.Err() != nil {
+			return refusal
+		}
+		c.replacement.successor.Store(nil)
+		cached.evict(c)
+		r.cfg.Logger.Warn("dropped the revoked certificate, since its name may not have another", "names", c.names(), "reason", refusal)
+		r.cfg.emit(Event{Kind: EventDropped, Names: c.names(), Err: refusal})
+		return nil
+	}
+
+	loaded, err := abandonable(ctx, func() (certmagic.Certificate, error) { return r.loadSuccessor(ctx, magic, c, force) })
+	if err != nil {
 		return err
 	}
-	if err := storeJSON(ctx, storage, key, h); err != nil {
-		return err
+	following := r.follow(c, []certmagic.Certificate{loaded})
+	if !following {
+		return errors.New("the certificate that certmagic has loaded cannot take its place")
 	}
-	return renewWithNewKey(ctx, *magic, name)
+	cached.evict(c)
+	r.cfg.Logger.Info("replaced the revoked certificate", "names", c.names())
+	r.cfg.emit(Event{Kind: EventReplaced, Names: c.names()})
+	return nil
 }
 
-// renewWithNewKey makes one attempt. RenewCertSync may prompt on the terminal, and RenewCertAsync
-// retries for a month, so the latter is cut short at its first failure.
-func renewWithNewKey(ctx context.Context, magic certmagic.Config, name string) error {
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	next := magic.OnEvent
-	magic.ReusePrivateKeys = false
-	magic.OnEvent = func(ctx context.Context, event string, data map[string]any) error {
-		if failure, ok := data["error"].(error); ok && event == "cert_failed" {
-			defer cancel(failure)
-		}
-		if next == nil {
-			return nil
-		}
-		return next(ctx, event, data)
-	}
+// managedName returns the name under which certmagic would manage the certificate. It issues one for each name.
+func (id *identity) managedName() string { return strings.ToLower(id.names()[0]) }
 
-	err := magic.RenewCertAsync(ctx, name, true)
-	if cause := context.Cause(ctx); err != nil && cause != nil {
-		return cause
+// askPermission asks what certmagic asks before it renews on demand. As there, any error is a refusal.
+func askPermission(ctx context.Context, magic *certmagic.Config, name string) error {
+	if magic.OnDemand == nil || magic.OnDemand.DecisionFunc == nil {
+		return nil
 	}
+	_, err := abandonable(ctx, func() (_ struct{}, err error) {
+		// A function that was written for handshakes may count on a ClientHello, and on net/http's recover.
+		defer func() {
+			if cause := recover(); cause != nil {
+				err = fmt.Errorf("the on-demand decision panicked outside a handshake: %v", cause)
+			}
+		}()
+		return struct{}{}, magic.OnDemand.DecisionFunc(ctx, name)
+	})
 	return err
+}
+
+// loadSuccessor puts a successor in certmagic's cache, from the storage or else from the CA.
+func (r *replacer) loadSuccessor(ctx context.Context, magic *certmagic.Config, c *cert, force bool) (certmagic.Certificate, error) {
+	job := &reissue{
+		cfg:      r.cfg,
+		health:   r.storageHealth,
+		magic:    magic,
+		storage:  r.storageHealth.bound(magic.Storage),
+		name:     c.managedName(),
+		revoked:  c.fingerprint,
+		succeeds: func(next identity) bool { return r.succeeds(next, c) },
+		force:    force,
+	}
+	if err := job.run(ctx); err != nil {
+		return certmagic.Certificate{}, err
+	}
+
+	loader := *magic
+	loader.Storage = job.storage
+	loader.LocalCache = nil // it may still hold the revoked one
+	loader.OnEvent = nil    // as at a renewal; the event would bring c back to the queue
+	loaded, err := loader.CacheManagedCertificate(ctx, job.name)
+	if err != nil {
+		return certmagic.Certificate{}, fmt.Errorf("loading the new certificate: %w", err)
+	}
+	return loaded, nil
+}
+
+// succeeds reports whether next may take the place of the revoked c, for all that is known yet.
+func (r *replacer) succeeds(next identity, c *cert) bool {
+	return next.unusable == nil &&
+		next.managedName() == c.managedName() &&
+		!r.revoked.has(next.fingerprint) &&
+		!r.cfg.Now().After(next.leaf().NotAfter) &&
+		!bytes.Equal(next.leaf().RawSubjectPublicKeyInfo, c.leaf().RawSubjectPublicKeyInfo)
+}
+
+// follow has the latest of the candidates that can succeed c served in its place, and reports whether
+// there is one. That is for callers who keep a certificate, as with certmagic's ClientCredentials.
+func (r *replacer) follow(c *cert, candidates []certmagic.Certificate) bool {
+	for _, candidate := range slices.Backward(candidates) {
+		// Even a bad one is tracked, since it is in the cache. A good one gets its staples ahead.
+		raw := candidate.Certificate.Certificate
+		r.keeper.track(raw)
+		if r.succeeds(identify(raw), c) {
+			c.replacement.successor.Store(&candidate.Certificate)
+			return true
+		}
+	}
+	c.replacement.successor.Store(nil)
+	return false
 }

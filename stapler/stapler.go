@@ -40,13 +40,16 @@ func New(cfg Config) (*Stapler, error) {
 	}
 	shared := cfg.withDefaults()
 	tasks := newTasks()
+	if shared.HTTPClient == nil {
+		shared.HTTPClient = newFetchClient(tasks.ctx, shared.Logs)
+	}
 	revoked := newRevocations()
 	health := &storageHealth{logger: shared.Logger}
 	keeper := newKeeper(shared, tasks, revoked, health)
-	replacer := &replacer{cfg: shared, keeper: keeper, storageHealth: health}
+	replacer := &replacer{cfg: shared, tasks: tasks, keeper: keeper, revoked: revoked, storageHealth: health}
 
 	keeper.start()
-	tasks.spawn(func() { revoked.toReplace.each(tasks.ctx, replacer.replace) })
+	tasks.spawn(func() { replacer.run(tasks.ctx) })
 	return &Stapler{
 		tasks:    tasks,
 		keeper:   keeper,
@@ -57,7 +60,8 @@ func New(cfg Config) (*Stapler, error) {
 }
 
 // Close stops all background work, and saves the staples that are not yet stored. The wrapped
-// functions go on serving the last staples until those expire. The error is always nil.
+// functions go on serving the last staples until those expire. A storage or a CA that hangs delays it
+// by a few seconds at most. The error is always nil.
 func (s *Stapler) Close() error {
 	s.tasks.stop()
 	s.keeper.flush()
@@ -70,7 +74,7 @@ func (s *Stapler) Add(certificate *tls.Certificate) error {
 	if certificate == nil || len(certificate.Certificate) == 0 {
 		return errors.New("stapler: the certificate is empty")
 	}
-	c := s.keeper.track(certificate.Certificate)
+	c := s.keeper.add(certificate.Certificate)
 	if c == nil {
 		return fmt.Errorf("stapler: %w", errFull)
 	}
@@ -82,12 +86,31 @@ func (s *Stapler) Add(certificate *tls.Certificate) error {
 // staple, even from a log that it is backing off from, stores them and has revoked certificates
 // replaced. It returns the logs' failures and refusals. A revocation is not an error.
 func (s *Stapler) Refresh(ctx context.Context) error {
+	return s.refresh(ctx, func(ctx context.Context, c *cert) error {
+		_ = s.replacer.replace(ctx, c, false) // the operator has been told
+		return nil
+	})
+}
+
+// Retry is [Stapler.Refresh] for an operator who has mended something. It tries to replace each
+// revoked certificate whatever the pause after a failure and the daily limit, and also returns
+// why any is still in service. Do not call it on a timer: the limits protect your quota at the CA.
+func (s *Stapler) Retry(ctx context.Context) error {
+	return s.refresh(ctx, func(ctx context.Context, c *cert) error {
+		if err := s.replacer.replace(ctx, c, true); err != nil {
+			return fmt.Errorf("replacing the certificate for %s: %w", c.names()[0], err)
+		}
+		return nil
+	})
+}
+
+func (s *Stapler) refresh(ctx context.Context, after func(context.Context, *cert) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(s.tasks.ctx, cancel)()
 
 	done := make(chan error, 1)
-	started := s.tasks.spawn(func() { done <- s.keeper.refresh(ctx, s.replacer.replace) })
+	started := s.tasks.spawn(func() { done <- s.keeper.refresh(ctx, after) })
 	if !started {
 		return errClosed
 	}

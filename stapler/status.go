@@ -36,6 +36,9 @@ type Status struct {
 	ID      proof.CertID // zero until its issuer is known
 	State   State
 	Staples []Staple // one for each log, in the order of Config.Logs
+
+	// ReplaceErr is why a revoked certificate is still in service, and when it will be tried again.
+	ReplaceErr error
 }
 
 // A Staple describes what one log has given for a certificate.
@@ -62,6 +65,7 @@ const (
 	EventRevoked       EventKind = "revoked"        // a log has proved a certificate revoked
 	EventReplaced      EventKind = "replaced"       // a revoked certificate's successor is being served
 	EventReplaceFailed EventKind = "replace_failed" // a revoked certificate is still being served
+	EventDropped       EventKind = "dropped"        // a revoked certificate is gone, and its name may not have another
 	EventLogDown       EventKind = "log_down"
 	EventLogUp         EventKind = "log_up"
 )

@@ -50,10 +50,14 @@ func (s *storedState) isLoaded() bool {
 }
 
 func (s *store) storage() certmagic.Storage {
-	if magic := s.managed.Load(); s.cfg.Storage == nil && magic != nil {
-		return magic.Storage
+	storage := s.cfg.Storage
+	if magic := s.managed.Load(); storage == nil && magic != nil {
+		storage = magic.Storage
 	}
-	return s.cfg.Storage
+	if storage == nil {
+		return nil
+	}
+	return s.health.bound(storage)
 }
 
 // schedule queues certificates to be synced in the background.
@@ -165,6 +169,11 @@ func (s *store) sweep(ctx context.Context) {
 type storageHealth struct {
 	logger  *slog.Logger
 	failing atomic.Bool
+	hung    hungCalls
+}
+
+func (h *storageHealth) bound(storage certmagic.Storage) boundedStorage {
+	return boundedStorage{Storage: storage, hung: &h.hung}
 }
 
 func (h *storageHealth) failed(err error) {

@@ -93,7 +93,7 @@ func (u *upkeep) forgetUnserved() {
 		case wasServing:
 			forget = true // the server has dropped it
 		case c.replacement.successor.Load() != nil && !now.After(c.leaf().NotAfter):
-			// certmagic may still pick the revoked certificate, and its successor must then be served.
+			// The caller may have kept the revoked certificate, and its successor must then be served.
 		case retired || u.cfg.Serving != nil:
 			forget = idle > forgetRetiredAfter
 		default:
@@ -123,16 +123,21 @@ func (u *usage) touch() {
 	}
 }
 
+// noteServing records what Config.Serving says of a certificate that may be gone before the next round.
+func (u *usage) noteServing(serving bool) {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	u.wasServing = u.wasServing || serving
+}
+
 // endRound closes a round of upkeep. The certificate was active in it if it was touched or is serving.
 func (u *usage) endRound(now time.Time, serving bool) (idle time.Duration, active, wasServing bool) {
 	used := u.used.Swap(false)
 	active = used || serving
+	u.noteServing(serving)
 
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if serving {
-		u.wasServing = true
-	}
 	if active {
 		u.lastUsed = now
 	}
