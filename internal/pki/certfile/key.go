@@ -1,9 +1,11 @@
 package certfile
 
 import (
+	"bytes"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
+	"crypto/elliptic"
 	"crypto/rsa"
 	"crypto/x509"
 	"encoding/pem"
@@ -95,7 +97,35 @@ func parseKey(der []byte) (crypto.PrivateKey, error) {
 	if key, err := x509.ParseECPrivateKey(der); err == nil {
 		return key, nil
 	}
-	return nil, errors.New("the key is damaged, or is not RSA, ECDSA on a named NIST curve or Ed25519")
+	if key := parseUnnamedCurveKey(der); key != nil {
+		return key, nil
+	}
+	return nil, errors.New("the key is damaged, or is not RSA, ECDSA on a NIST curve or Ed25519")
+}
+
+// parseUnnamedCurveKey reads an EC key whose curve is spelled out, as with OpenSSL's "-param_enc explicit",
+// or left out, as when certtool rewrites a PKCS#8 key. The curve is the one on which the private key
+// gives the public key that is stored beside it. It returns nil if there is none.
+func parseUnnamedCurveKey(der []byte) *ecdsa.PrivateKey {
+	fields, _ := sequence(der)
+	if startsWith(fields, tagInteger, tagSequence, tagOctetString) { // PKCS#8, around SEC1
+		fields, _ = sequence(fields[2].body)
+	}
+	if !startsWith(fields, tagInteger, tagOctetString) {
+		return nil
+	}
+
+	stored := fields[len(fields)-1].body // [1] BIT STRING, which ends with the point
+	for _, curve := range []elliptic.Curve{elliptic.P256(), elliptic.P384(), elliptic.P521()} {
+		key, err := ecdsa.ParseRawPrivateKey(curve, fields[1].body)
+		if err != nil {
+			continue
+		}
+		if point, err := key.PublicKey.Bytes(); err == nil && bytes.HasSuffix(stored, point) {
+			return key
+		}
+	}
+	return nil
 }
 
 func sameKey(a, b crypto.PublicKey) bool {

@@ -48,13 +48,26 @@ func TestPlainKeys(t *testing.T) {
 	wantKey(t, fixture("sec1.key")+armor("RSA PRIVATE KEY", der), leaf, Options{})
 }
 
+func TestKeysThatNameNoCurve(t *testing.T) {
+	c, _ := clean()
+	for _, name := range []string{"explicit.key", "tools/certtool.key"} {
+		wantKey(t, fixture(name), c[0], Options{})
+
+		// With another public key beside it, nothing shows which curve is meant.
+		block, _ := pem.Decode([]byte(fixture(name)))
+		block.Bytes[len(block.Bytes)-1] ^= 1
+		_, err := keyOf(string(block.Bytes), c[0], Options{})
+		wantError(t, err, "the key is damaged")
+	}
+}
+
 func TestEncrypted(t *testing.T) {
 	c, key := clean()
 	forms := map[string]string{
 		"3DES.p12":        string(must(pkcs12.LegacyDES.Encode(key, c[0], c[1:], password))),
 		"indented legacy": strings.ReplaceAll(fixture("legacy.key"), "\n", "\r\n  "),
 	}
-	for _, name := range []string{"modern.p12", "legacy.p12", "nomac.p12", "bags.pem", "pbkdf2.key", "scrypt.key", "des3.der", "legacy.key", "pbes1.key"} {
+	for _, name := range []string{"modern.p12", "legacy.p12", "nomac.p12", "bags.pem", "pbkdf2.key", "scrypt.key", "des3.der", "legacy.key", "pbes1.key", "camellia.key"} {
 		forms[name] = fixture(name)
 	}
 	for name, data := range forms {
@@ -100,7 +113,7 @@ func TestKeyErrors(t *testing.T) {
 		encode(c...):                           "no private key: found only certificates",
 		strings.Replace(plain, secret, "", 1):  "block at line 1: the key is damaged",
 		strings.Replace(plain, "\n", "\n!", 1): "block at line 1 is damaged",
-		fixture("camellia.key"):                "CAMELLIA is not supported; convert it with: openssl pkey",
+		fixture("seed.key"):                    "SEED is not supported; convert it with: openssl pkey",
 		string(oddCiphertext):                  "encrypted data is damaged",
 		costly:                                 "iteration count",
 		strings.Replace(string(scrypt.Bytes), "\x02\x01\x08\x02\x01\x01", "\x02\x01\x7f\x02\x01\x7f", 1): "scrypt cost",

@@ -22,8 +22,8 @@ func openSSLCommands() []string {
 	for scheme := range strings.FieldsSeq("MD5-DES SHA1-DES MD5-RC2-64 SHA1-RC2-64 SHA1-RC4-128 SHA1-RC4-40 SHA1-3DES SHA1-2DES SHA1-RC2-128 SHA1-RC2-40") {
 		commands = append(commands, pkcs8+"-v1 PBE-"+scheme, pkcs12+"-nomac -keypbe PBE-"+scheme+" -certpbe PBE-"+scheme)
 	}
-	ciphers := strings.Fields("des-ede3-cbc rc2-cbc rc2-64-cbc rc2-40-cbc bf-cbc cast5-cbc")
-	for family := range strings.FieldsSeq("aes-128 aes-192 aes-256 des") {
+	ciphers := strings.Fields("des-ede3-cbc rc2-cbc rc2-64-cbc rc2-40-cbc bf-cbc cast5-cbc aria-192-ctr camellia-256-ctr sm4-ctr")
+	for family := range strings.FieldsSeq("aes-128 aes-192 aes-256 aria-128 aria-192 aria-256 camellia-128 camellia-192 camellia-256 sm4 des") {
 		ciphers = append(ciphers, family+"-cbc", family+"-cfb", family+"-ofb")
 		commands = append(commands, pkcs8+"-v2 "+family+"-ecb")
 	}
@@ -33,10 +33,10 @@ func openSSLCommands() []string {
 	for hash := range strings.FieldsSeq("MD5 SHA1 SHA224 SHA256 SHA384 SHA512 SHA512-224 SHA512-256") {
 		commands = append(commands, pkcs8+"-v2 aes128 -v2prf hmacWith"+hash, pkcs12+"-macalg "+hash)
 	}
-	for hash := range strings.FieldsSeq("SHA3-224 SHA3-256 SHA3-384 SHA3-512") {
+	for hash := range strings.FieldsSeq("SHA3-224 SHA3-256 SHA3-384 SHA3-512 MD4 RIPEMD160 SM3 BLAKE2b512 BLAKE2s256") {
 		commands = append(commands, pkcs12+"-macalg "+hash)
 	}
-	return append(commands, pkcs8+"-v2 rc4", pkcs8+"-v2 des-ede")
+	return append(commands, pkcs8+"-v2 rc4", pkcs8+"-v2 des-ede", pem+"aes128 -param_enc explicit")
 }
 
 func TestWhatOpenSSLWrites(t *testing.T) {

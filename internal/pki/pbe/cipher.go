@@ -2,6 +2,7 @@ package pbe
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/des"
@@ -12,6 +13,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/emmansun/gmsm/sm4"
 	"github.com/zmap/rc2"
 	"golang.org/x/crypto/blowfish" //nolint:staticcheck // weak, but people have such files
 	"golang.org/x/crypto/cast5"    //nolint:staticcheck // likewise
@@ -50,17 +52,24 @@ func blockCiphers() map[string]cipherSpec {
 	newBlowfish := func(key []byte) (cipher.Block, error) { return blowfish.NewCipher(key) }
 	newCAST5 := func(key []byte) (cipher.Block, error) { return cast5.NewCipher(key) }
 	return map[string]cipherSpec{
-		"AES-128":  {keySize: 16, newBlock: aes.NewCipher},
-		"AES-192":  {keySize: 24, newBlock: aes.NewCipher},
-		"AES-256":  {keySize: 32, newBlock: aes.NewCipher},
-		"DES":      {keySize: 8, newBlock: des.NewCipher},
-		"DES-EDE":  {keySize: 16, newBlock: twoKeyDES},
-		"DES-EDE3": {keySize: 24, newBlock: des.NewTripleDESCipher},
-		"BF":       {keySize: 16, newBlock: newBlowfish},
-		"CAST5":    {keySize: 16, newBlock: newCAST5},
-		"RC2":      {keySize: 16, newBlock: rc2.NewCipher},
-		"RC2-64":   {keySize: 8, newBlock: rc2.NewCipher},
-		"RC2-40":   {keySize: 5, newBlock: rc2.NewCipher},
+		"AES-128":      {keySize: 16, newBlock: aes.NewCipher},
+		"AES-192":      {keySize: 24, newBlock: aes.NewCipher},
+		"AES-256":      {keySize: 32, newBlock: aes.NewCipher},
+		"ARIA-128":     {keySize: 16, newBlock: newARIA},
+		"ARIA-192":     {keySize: 24, newBlock: newARIA},
+		"ARIA-256":     {keySize: 32, newBlock: newARIA},
+		"CAMELLIA-128": {keySize: 16, newBlock: newCamellia},
+		"CAMELLIA-192": {keySize: 24, newBlock: newCamellia},
+		"CAMELLIA-256": {keySize: 32, newBlock: newCamellia},
+		"SM4":          {keySize: 16, newBlock: sm4.NewCipher},
+		"DES":          {keySize: 8, newBlock: des.NewCipher},
+		"DES-EDE":      {keySize: 16, newBlock: twoKeyDES},
+		"DES-EDE3":     {keySize: 24, newBlock: des.NewTripleDESCipher},
+		"BF":           {keySize: 16, newBlock: newBlowfish},
+		"CAST5":        {keySize: 16, newBlock: newCAST5},
+		"RC2":          {keySize: 16, newBlock: rc2.NewCipher},
+		"RC2-64":       {keySize: 8, newBlock: rc2.NewCipher},
+		"RC2-40":       {keySize: 5, newBlock: rc2.NewCipher},
 	}
 }
 
@@ -97,12 +106,11 @@ func rc2Name(version int) string {
 
 // cipherName returns OpenSSL's name for a cipher. It also names some that are not supported, for messages.
 func cipherName(oid string) string {
-	const nist, oiw = "2.16.840.1.101.3.4.1.", "1.3.14.3.2."
+	const oiw, ntt, gm = "1.3.14.3.2.", "1.2.392.200011.61.1.1.1.", "1.2.156.10197.1.104."
 	names := map[string]string{
-		nist + "1": "AES-128-ECB", nist + "2": "AES-128-CBC", nist + "3": "AES-128-OFB", nist + "4": "AES-128-CFB",
-		nist + "21": "AES-192-ECB", nist + "22": "AES-192-CBC", nist + "23": "AES-192-OFB", nist + "24": "AES-192-CFB",
-		nist + "41": "AES-256-ECB", nist + "42": "AES-256-CBC", nist + "43": "AES-256-OFB", nist + "44": "AES-256-CFB",
 		oiw + "6": "DES-ECB", oiw + "7": "DES-CBC", oiw + "8": "DES-OFB", oiw + "9": "DES-CFB", oiw + "17": "DES-EDE-ECB",
+		ntt + "2": "CAMELLIA-128-CBC", ntt + "3": "CAMELLIA-192-CBC", ntt + "4": "CAMELLIA-256-CBC",
+		gm + "1": "SM4-ECB", gm + "2": "SM4-CBC", gm + "3": "SM4-OFB", gm + "4": "SM4-CFB", gm + "7": "SM4-CTR",
 
 		"1.2.840.113549.3.2":     "RC2-CBC",
 		"1.2.840.113549.3.4":     "RC4",
@@ -110,20 +118,28 @@ func cipherName(oid string) string {
 		"1.3.6.1.4.1.3029.1.2":   "BF-CBC",
 		"1.2.840.113533.7.66.10": "CAST5-CBC",
 	}
-	if name, ok := names[oid]; ok {
-		return name
-	}
-	for arc, family := range map[string]string{
-		"1.2.392.200011.61.1.1.1.": "CAMELLIA",
-		"1.2.410.200046.1.1.":      "ARIA",
-		"1.2.410.200004.1.":        "SEED",
-		"1.2.156.10197.1.104.":     "SM4",
+
+	// These families number their modes in the same way for each size of key.
+	for _, family := range []struct {
+		name, arc string
+		step      int // from one size to the next
+		modes     map[int]string
+	}{
+		{"AES", "2.16.840.1.101.3.4.1", 20, map[int]string{1: "ECB", 2: "CBC", 3: "OFB", 4: "CFB", 6: "GCM"}},
+		{"ARIA", "1.2.410.200046.1.1", 5, map[int]string{1: "ECB", 2: "CBC", 3: "CFB", 4: "OFB", 5: "CTR"}},
+		{"CAMELLIA", "0.3.4401.5.3.1.9", 20, map[int]string{1: "ECB", 3: "OFB", 4: "CFB", 9: "CTR"}},
 	} {
-		if strings.HasPrefix(oid, arc) {
-			return family
+		for i, bits := range []int{128, 192, 256} {
+			for number, mode := range family.modes {
+				names[fmt.Sprintf("%s.%d", family.arc, i*family.step+number)] = fmt.Sprintf("%s-%d-%s", family.name, bits, mode)
+			}
 		}
 	}
-	return oid
+
+	if strings.HasPrefix(oid, "1.2.410.200004.1.") {
+		return "SEED"
+	}
+	return cmp.Or(names[oid], oid)
 }
 
 func (c cipherSpec) decrypt(key, iv, ciphertext []byte) ([]byte, error) {

@@ -9,6 +9,12 @@ import (
 	"encoding/asn1"
 	"fmt"
 	"hash"
+
+	"github.com/emmansun/gmsm/sm3"
+	"golang.org/x/crypto/blake2b"
+	"golang.org/x/crypto/blake2s"
+	"golang.org/x/crypto/md4"       //nolint:staticcheck // weak, but openssl writes it
+	"golang.org/x/crypto/ripemd160" //nolint:staticcheck // likewise
 )
 
 // hashOf returns the hash function that oid names, by itself or as part of an HMAC.
@@ -39,6 +45,23 @@ func hashOf(oid asn1.ObjectIdentifier) (func() hash.Hash, error) {
 		return func() hash.Hash { return sha3.New384() }, nil
 	case nist + "10", nist + "16":
 		return func() hash.Hash { return sha3.New512() }, nil
+	case rsadsi + "4":
+		return md4.New, nil
+	case "1.3.36.3.2.1":
+		return ripemd160.New, nil
+	case "1.2.156.10197.1.401":
+		return sm3.New, nil
+	case "1.3.6.1.4.1.1722.12.2.1.16":
+		return unkeyed(blake2b.New512), nil
+	case "1.3.6.1.4.1.1722.12.2.2.8":
+		return unkeyed(blake2s.New256), nil
 	}
 	return nil, fmt.Errorf("the hash function %v is %w", oid, ErrUnsupported)
+}
+
+func unkeyed(newBLAKE2 func(key []byte) (hash.Hash, error)) func() hash.Hash {
+	return func() hash.Hash {
+		h, _ := newBLAKE2(nil) // it fails only for a key that is too long
+		return h
+	}
 }

@@ -2,7 +2,8 @@
 // and the MAC of PKCS#12 (RFC 7292 and RFC 9579), and OpenSSL's encrypted PEM (RFC 1423).
 //
 // Many of these are weak, but tools still write them. Nothing here encrypts. The ciphers and hashes
-// come from libraries, and this package only derives their keys as each scheme says.
+// come from libraries, except Camellia and ARIA, which Go's own libraries lack. Those two use table
+// look-ups that depend on the key, so they are fit only for opening a local file.
 package pbe
 
 import (

@@ -41,3 +41,5 @@ openssl ec -in sec1.key -aes128 -passout $pass -out legacy.key
 pkcs8 -v2 camellia256 -out camellia.key
 p12 -inkey sec1.key -passout $pass -legacy -iter 1 -nomac -certpbe PBE-SHA1-RC2-40 -out nomac.p12
 p12 -inkey sec1.key -passout $pass -certpbe NONE -iter 1 -nomac -out clear-chain.p12
+pkcs8 -v2 seed -provider default -provider legacy -out seed.key
+openssl ec -in sec1.key -param_enc explicit | openssl pkey -out explicit.key

@@ -24,3 +24,6 @@ add keytool-two-leaves.p12 -genkeypair -alias other -keyalg EC -dname CN=other.t
 for store in keytool.p12 keytool-two-leaves.p12; do
 	keytool -importkeystore -srckeystore "$tmp/source.p12" -srcstorepass secret -destkeystore $store -deststorepass secret
 done
+
+# From PKCS#8, certtool writes an EC key that names no curve.
+openssl pkey -in ../sec1.key | certtool --key-info --no-text --outfile certtool.key
