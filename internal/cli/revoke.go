@@ -34,7 +34,7 @@ The key signs a request and is not sent. Name every log that your clients trust,
 even one that has never seen the certificate, or a thief can take it there.
 
 With --crl, the logs revoke what a CA's revocation list names. Anyone may send one.
-Add the CA's chain if a log has no certificate from that CA yet.`,
+Add the CA's chain if a log has no certificate from that CA, or from its present key, yet.`,
 		Example: `  ctstaple revoke --log log.json --key privkey.pem fullchain.pem
   ctstaple revoke --log log.json --key privkey.pem --key-compromise fullchain.pem
   ctstaple revoke --log log.json --crl ca.crl`,
@@ -48,7 +48,7 @@ Add the CA's chain if a log has no certificate from that CA yet.`,
 	}
 	cmd.Flags().StringVar(&c.keyFile, "key", "", "`file` with the certificate's private key")
 	cmd.Flags().BoolVar(&c.compromised, "key-compromise", false, "revoke every certificate with this key, and have the key refused from now on")
-	cmd.Flags().StringVar(&c.crlFile, "crl", "", "`file` with a CRL, in DER or PEM; - is standard input")
+	cmd.Flags().StringVar(&c.crlFile, "crl", "", "`file` with one or more CRLs, in DER, PEM or PKCS#7; - is standard input")
 	cmd.MarkFlagsOneRequired("key", "crl")
 	cmd.MarkFlagsMutuallyExclusive("key", "crl")
 	cmd.MarkFlagsMutuallyExclusive("key-compromise", "crl")
@@ -124,15 +124,19 @@ func (c *revokeCommand) byCRL(ctx context.Context, args []string) (err error) {
 	})
 }
 
-// copyCRL writes the CRL in DER, and returns its size.
-func (c *revokeCommand) copyCRL(der io.Writer) (int64, error) {
+// copyCRL writes each CRL in DER, and returns their size.
+func (c *revokeCommand) copyCRL(der io.Writer) (size int64, err error) {
 	file, err := c.in.open(c.crlFile)
 	if err != nil {
 		return 0, err
 	}
 	defer file.Close()
 
-	size, err := io.Copy(der, crl.DER(file))
+	err = crl.Split(file, func(list io.Reader) error {
+		n, err := io.Copy(der, list)
+		size += n
+		return err
+	})
 	if err != nil {
 		name := c.crlFile
 		if name == "-" {

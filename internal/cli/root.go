@@ -63,6 +63,7 @@ such name, an alert); 2 if the command could not tell (usage, file, network).`
   ctstaple log serve --dir mylog --listen 127.0.0.1:8080`)
 	log.AddCommand(newInitCommand(in, out))
 	log.AddCommand(newServeCommand(in, out))
+	log.AddCommand(newUpgradeCommand(out))
 	log.AddCommand(newVerifyCommand(out))
 	log.AddCommand(newMoveCommand(out))
 	log.AddCommand(newRecoverCommand(out))

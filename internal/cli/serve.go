@@ -14,6 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ctstaple/ctstaple/internal/log/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/log/node"
 	"github.com/ctstaple/ctstaple/internal/log/peers"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
@@ -39,6 +40,7 @@ func newServeCommand(in *input, out *output) *cobra.Command {
 		Long: `Run a log until it is interrupted.
 
 The log fetches the CRLs that its certificates point to, and revokes what they list.
+With --crl it also follows a list that you name, for a CA whose certificates point to none.
 With --peer it also carries out another log's revocations, checking each for itself.
 
 SIGHUP reloads D/roots.pem and the TLS certificate.`,
@@ -55,7 +57,8 @@ SIGHUP reloads D/roots.pem and the TLS certificate.`,
 	flags.BoolVar(&c.config.Clock.AcceptGap, "accept-clock", false, "believe the clock even if the last head is more than a week old")
 	flags.StringVar(&c.tlsCert, "tls-cert", "", "serve HTTPS with the chain in this `file`")
 	flags.StringVar(&c.tlsKey, "tls-key", "", "`file` with the key of --tls-cert")
-	flags.DurationVar(&c.config.CRLs.Interval, "crl-interval", 15*time.Minute, "how often to fetch each CRL; 0 fetches none")
+	flags.StringArrayVar(&c.config.CRLs.Named, "crl", nil, "follow the CRLs at this `URL or file`, private address or not; repeatable")
+	flags.DurationVar(&c.config.CRLs.Interval, "crl-interval", crlwatch.DefaultInterval, "how often to fetch each CRL; 0 fetches none that a certificate points to")
 	flags.BoolVar(&c.config.CRLs.AllowPrivate, "crl-allow-private", false, "fetch CRLs from private and loopback addresses too")
 	flags.BoolVar(&c.config.CRLs.Require, "require-crl", false, "admit only certificates that a usable CRL covers")
 	flags.StringArrayVar(&c.peerFiles, "peer", nil, "follow the revocations of the log with this log.json `file`; repeatable")

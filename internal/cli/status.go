@@ -110,7 +110,7 @@ func (r statusResult) text() string {
 		s += field("absence", fmt.Sprintf("%d bytes, verified", len(r.Absence)))
 	}
 	if r.CRL != nil {
-		s += coverageFields(r.CRL)
+		s += coverageFields(r.CRL) + unappliedFields(r.CRL.Unapplied)
 	}
 	return s
 }
@@ -125,10 +125,6 @@ func coverageFields(c *api.Coverage) string {
 		if list.Position > 0 {
 			whose = fmt.Sprint("issuer ", list.Position)
 		}
-		what := "a CRL"
-		if list.Number != "" {
-			what = "CRL " + list.Number
-		}
 		from := "pushed to the log"
 		if list.URL != "" {
 			from = "from " + list.URL
@@ -136,7 +132,22 @@ func coverageFields(c *api.Coverage) string {
 		if !list.Checked.IsZero() {
 			from += ", checked " + stamp(list.Checked)
 		}
-		s += field("", fmt.Sprintf("%s: %s of %q, dated %s, %s", whose, what, list.Issuer, stamp(list.ThisUpdate), from))
+		s += field("", fmt.Sprintf("%s: %s, %s", whose, nameCRL(list.CRL), from))
 	}
 	return s
+}
+
+func unappliedFields(lists []api.UnappliedCRL) (s string) {
+	for _, list := range lists {
+		s += field("not applied", nameCRL(list.CRL)+": "+list.Why)
+	}
+	return s
+}
+
+func nameCRL(list api.CRL) string {
+	what := "a CRL"
+	if list.Number != "" {
+		what = "CRL " + list.Number
+	}
+	return fmt.Sprintf("%s of %q, dated %s", what, list.Issuer, stamp(list.ThisUpdate))
 }

@@ -279,6 +279,22 @@ func TestRevocationsWithNoAuthority(t *testing.T) {
 		"CRL of a namesake": {func(r *rogue, v *crltest.Cert) []byte {
 			return r.listed(r.world.Root("intermediate").CRL(v), r.ca)
 		}, "not signed with the issuer's key"},
+		"namesake as a successor": {func(r *rogue, v *crltest.Cert) []byte {
+			namesake := r.world.Root("intermediate")
+			return r.bySuccessor(namesake.CRL(v), namesake.Chain[0], r.ca.Chain[1])
+		}, "not a successor"},
+		"successor under another parent": {func(r *rogue, v *crltest.Cert) []byte {
+			namesake := r.world.Root("root").Issue("intermediate", crltest.IsCA)
+			return r.bySuccessor(namesake.CRL(v), namesake.Chain...)
+		}, "not a successor"},
+		"subordinate as a successor": {func(r *rogue, v *crltest.Cert) []byte {
+			sub := r.ca.Issue("sub", crltest.IsCA)
+			return r.bySuccessor(sub.CRL(v), sub.Chain[0])
+		}, "not a successor"},
+		"not on the successor's CRL": {func(r *rogue, _ *crltest.Cert) []byte {
+			successor := r.ca.Issue("intermediate", crltest.IsCA)
+			return r.bySuccessor(successor.CRL(), successor.Chain[0])
+		}, "lists neither"},
 		"namesake as the issuer": {func(r *rogue, v *crltest.Cert) []byte {
 			namesake := r.world.Root("intermediate")
 			return r.listed(namesake.CRL(v), namesake)

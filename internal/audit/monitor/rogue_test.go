@@ -5,6 +5,7 @@ import (
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/sha256"
+	"crypto/x509"
 	"encoding/hex"
 	"encoding/json"
 	"math/big"
@@ -20,6 +21,7 @@ import (
 	"github.com/consensys/gnark-crypto/ecc/bls12-381/fr"
 
 	"github.com/ctstaple/ctstaple/internal/audit/replay"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
@@ -185,6 +187,12 @@ func (r *rogue) listed(list []byte, issuers ...*crltest.Cert) []byte {
 	for _, issuer := range issuers {
 		authority.Issuers = append(authority.Issuers, issuer.Chain[0].Raw)
 	}
+	return must(entry.Authority{CRL: &authority}.Bytes())
+}
+
+// bySuccessor is an authority that names a CRL from another key of the log's CA.
+func (r *rogue) bySuccessor(list []byte, succession ...*x509.Certificate) []byte {
+	authority := entry.CRLAuthority{Digest: r.keep(list), Issuers: r.ca.Chain[:1].Raw(), Succession: chain.Chain(succession).Raw()}
 	return must(entry.Authority{CRL: &authority}.Bytes())
 }
 

@@ -101,15 +101,49 @@ func (a *Authorities) checkCRL(ctx context.Context, e Entry, authority *entry.CR
 	} else if parsed.err != nil {
 		return fmt.Errorf("%w: %w", ErrNoAuthority, parsed.err)
 	}
-	if crl.FindRevocation(path, []*crl.List{parsed.list}) != nil {
+
+	signer := path[len(path)-1]
+	var listed bool
+	if len(authority.Succession) == 0 {
+		listed = crl.FindRevocation(path, []*crl.List{parsed.list}) != nil
+	} else {
+		signer, err = successorOf(signer, authority.Succession)
+		if err != nil {
+			return err
+		}
+		verified, err := parsed.list.Verify(signer)
+		listed = err == nil && verified.Lists(path[len(path)-2])
+	}
+	if listed {
 		return nil
 	}
-	if _, err := parsed.list.Verify(path[len(path)-1]); errors.Is(err, crl.ErrAlgorithm) {
+
+	if _, err := parsed.list.Verify(signer); errors.Is(err, crl.ErrAlgorithm) {
 		return fmt.Errorf("%w: %w", ErrUnjudged, err)
 	} else if err != nil {
 		return fmt.Errorf("%w: %w", ErrNoAuthority, err)
 	}
 	return fmt.Errorf("%w: the CRL lists neither the certificate nor its issuers", ErrNoAuthority)
+}
+
+// successorOf returns the first certificate of a succession, if it may sign issuer's CRLs.
+func successorOf(issuer *x509.Certificate, succession [][]byte) (*x509.Certificate, error) {
+	certs, err := chain.Parse(succession)
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrUnjudged, err)
+	}
+	successor := certs[0]
+	issuers := append(chain.Chain{issuer}, certs[1:]...)
+	if crl.KinshipOf(successor, issuers) != crl.Unrelated {
+		return successor, nil
+	}
+
+	for _, cert := range []*x509.Certificate{successor, issuer} {
+		if cert.SignatureAlgorithm == x509.UnknownSignatureAlgorithm {
+			return nil, fmt.Errorf("%w: %w", ErrUnjudged, x509.ErrUnsupportedAlgorithm)
+		}
+	}
+	return nil, fmt.Errorf("%w: the CRL's signer is not a successor of %q", ErrNoAuthority, issuer.Subject)
 }
 
 // revocationPath returns the entry's certificate and the issuers, once they form a chain.

@@ -5,6 +5,7 @@ package crlfetch
 import (
 	"cmp"
 	"context"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -34,6 +35,7 @@ var (
 	ErrPrivate   = errors.New("address is not public")
 	ErrRedirects = errors.New("too many redirects")
 	ErrTooLarge  = errors.New("response too large")
+	ErrUntrusted = errors.New("the server's certificate is not valid under the log's roots or the system's")
 	ErrStatus    = errors.New("unexpected HTTP status")
 )
 
@@ -41,6 +43,10 @@ var (
 type Config struct {
 	// AllowPrivate permits every address, loopback included.
 	AllowPrivate bool
+	// Roots returns the CAs that may certify an HTTPS server, besides the system's. It may be nil.
+	Roots func() []*x509.Certificate
+	// Now is the clock by which a server's certificate is judged. It may be nil.
+	Now func() time.Time
 	// Timeout bounds a whole fetch, up to the last byte of the body.
 	Timeout time.Duration
 	// MaxSize bounds the body after any decompression, in bytes.
@@ -81,7 +87,7 @@ func newFetcher(cfg Config, allowed func(netip.AddrPort) bool) *Fetcher {
 		CheckRedirect: checkRedirect,
 		Transport: &http.Transport{
 			DialContext:            dialer.DialContext,
-			TLSHandshakeTimeout:    stepTimeout,
+			DialTLSContext:         tlsDialer{dialer: dialer, roots: cfg.Roots, now: cfg.Now}.dial,
 			ResponseHeaderTimeout:  stepTimeout,
 			MaxResponseHeaderBytes: maxHeaderSize,
 			DisableKeepAlives:      true,
@@ -94,6 +100,15 @@ func checkRedirect(req *http.Request, via []*http.Request) error {
 		return fmt.Errorf("%w: the limit is %d", ErrRedirects, maxRedirects)
 	}
 	return checkURL(req.URL)
+}
+
+// CheckURL returns [ErrURL] for what a Fetcher would never fetch.
+func CheckURL(rawURL string) error {
+	u, err := url.Parse(rawURL)
+	if err != nil {
+		return ErrURL
+	}
+	return checkURL(u)
 }
 
 func checkURL(u *url.URL) error {

@@ -31,11 +31,26 @@ type listLimits struct {
 	delisted                  int // of one series
 }
 
+// An annex is other knowledge of lists that is kept in the store. Whoever adds to it calls announce.
+type annex interface {
+	// load reads what is new in the store.
+	load(context.Context) error
+	// prune deletes what is of no more use.
+	prune(context.Context) error
+}
+
+// announce has the other replicas look at the store again.
+func announce(ctx context.Context, s store.Store) error {
+	return s.Put(ctx, versionKey, []byte(rand.Text()))
+}
+
 // An archive keeps the catalog in the log's store, where replicas and later runs find it.
 type archive struct {
 	store   store.Store
 	catalog *catalog
 	blobs   *blobStore
+	cas     *caSet
+	beside  []annex
 	logger  *slog.Logger
 
 	mu      sync.Mutex // orders changes to the catalog and the records, and guards what follows
@@ -44,8 +59,8 @@ type archive struct {
 	version string          // of the store's records, when they were last read
 }
 
-func newArchive(s store.Store, c *catalog, blobs *blobStore, logger *slog.Logger) *archive {
-	return &archive{store: s, catalog: c, blobs: blobs, logger: logger, seen: make(map[string]bool), limits: listLimits{
+func newArchive(s store.Store, c *catalog, blobs *blobStore, cas *caSet, logger *slog.Logger, beside ...annex) *archive {
+	return &archive{store: s, catalog: c, blobs: blobs, cas: cas, beside: beside, logger: logger, seen: make(map[string]bool), limits: listLimits{
 		lists: 16384, listsPerIssuer: 2048,
 		serials: 32 << 20, serialsPerIssuer: 8 << 20,
 		delisted: 1 << 18,
@@ -104,7 +119,7 @@ func (a *archive) save(ctx context.Context, k *keptList) error {
 	if err := a.store.Put(ctx, key, encoded); err != nil {
 		return err
 	}
-	if err := a.store.Put(ctx, versionKey, []byte(key)); err != nil {
+	if err := announce(ctx, a.store); err != nil {
 		return err
 	}
 	a.seen[key] = true
@@ -165,6 +180,11 @@ func (a *archive) prune(ctx context.Context, obsolete func(*keptList) bool) erro
 		}
 		a.catalog.replace(k, nil)
 	}
+	for _, annex := range a.beside {
+		if err := annex.prune(ctx); err != nil {
+			return err
+		}
+	}
 	return a.blobs.collect(ctx, used)
 }
 
@@ -191,6 +211,7 @@ func (a *archive) load(ctx context.Context) error {
 		case err != nil:
 			return err
 		default:
+			a.cas.add(k.Signer)
 			old := a.catalog.predecessor(k)
 			a.catalog.replace(old, merge(old, k, a.limits.delisted))
 		}
@@ -200,6 +221,11 @@ func (a *archive) load(ctx context.Context) error {
 	a.seen = present
 	for _, k := range a.catalog.all() {
 		k.records = slices.DeleteFunc(k.records, func(key string) bool { return !present[key] })
+	}
+	for _, annex := range a.beside {
+		if err := annex.load(ctx); err != nil {
+			return err
+		}
 	}
 	return nil
 }

@@ -5,11 +5,8 @@ import (
 	"crypto/x509"
 	"slices"
 	"sync"
-	"time"
 
-	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
-	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
 
 // A catalog is the kept lists in memory. Only the archive changes it.
@@ -72,21 +69,13 @@ func (c *catalog) replace(old, next *keptList) {
 	}
 }
 
-// checkOrder refuses a replayed list. A fetched one is compared with the last from its URL, and a
-// pushed one with all of its series.
-func (c *catalog) checkOrder(next *keptList) error {
+// newerThan returns a kept list that shows next to be a replay, or nil. A fetched list is compared
+// with the last from its URL, and a pushed one with all of its series.
+func (c *catalog) newerThan(next *keptList) *keptList {
 	for _, k := range c.signedBy(next.Signer) {
-		if k.series == next.series && (next.url == "" || next.url == k.url) && next.OlderThan(k.List) {
-			return refusal.Errorf(refusal.BadCRL, "the CRL (%s) is older than one that the log has (%s)", edition(next.List), edition(k.List))
+		if k.series == next.series && (next.url == "" || next.url == k.url) && next.Edition().OlderThan(k.Edition()) {
+			return k
 		}
 	}
 	return nil
-}
-
-func edition(l *crl.List) string {
-	dated := "dated " + l.ThisUpdate.Format(time.RFC3339)
-	if l.Number == nil {
-		return dated
-	}
-	return "number " + l.Number.String() + ", " + dated
 }

@@ -3,11 +3,11 @@ package crlwatch
 import (
 	"cmp"
 	"context"
-	"crypto/x509"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
@@ -19,10 +19,11 @@ import (
 
 // A gap is why a certificate of a chain is not covered.
 type gap struct {
-	subject string // of an issuer; empty for the first certificate
-	cause   error  // from package crl
-	fetch   error  // what is wrong with its URL, if anything
-	hasURL  bool
+	subject    string // of an issuer; empty for the first certificate
+	cause      error  // from package crl, unless notApplied
+	fetch      error  // what is wrong with its URL, if anything
+	hasURL     bool
+	notApplied bool // the cause is a list that the log has not applied
 }
 
 func (g *gap) Error() string {
@@ -41,6 +42,8 @@ func (g *gap) Error() string {
 // reason sorts gaps into a few kinds, for metrics.
 func (g *gap) reason() string {
 	switch {
+	case g.notApplied:
+		return api.GapNotApplied
 	case errors.Is(g.cause, crl.ErrStale):
 		return api.GapStale
 	case !errors.Is(g.cause, crl.ErrNoList):
@@ -54,11 +57,14 @@ func (g *gap) reason() string {
 // A Reporter says which certificates are covered: those for which the log has every list that
 // would name them, or an issuer of theirs, once revoked.
 type Reporter struct {
-	policy   Policy
-	log      *ctlog.Log
-	families *familyCache
-	catalog  *catalog
-	poller   *Poller
+	policy    Policy
+	log       *ctlog.Log
+	families  *familyCache
+	catalog   *catalog
+	reach     *reach
+	unapplied *unappliedSet
+	poller    *Poller
+	named     *namedLists
 }
 
 // RequiredGap returns why c is not covered, if the operator requires that it be.
@@ -79,7 +85,7 @@ func (r *Reporter) cover(c chain.Chain) ([][]*keptList, *gap) {
 	}
 	by := make([][]*keptList, len(c)-1)
 	for i := range by {
-		lists, why := r.coverOne(c[i], c[i+1])
+		lists, why := r.coverOne(c, i)
 		if why != nil {
 			if i > 0 {
 				why.subject = c[i].Subject.String()
@@ -91,35 +97,78 @@ func (r *Reporter) cover(c chain.Chain) ([][]*keptList, *gap) {
 	return by, nil
 }
 
-// coverOne tries the lists from the certificate's own URLs, and then the pushed ones as well. A list
+// coverOne tries the lists from the own URLs of c[i], and then the pushed and named ones as well. A list
 // from another URL may be a shard that does not say so, and never stands in for the certificate's own.
-func (r *Reporter) coverOne(cert, issuer *x509.Certificate) ([]*keptList, *gap) {
-	urls := r.poller.withDeltas(urlsOf(cert), issuer)
-	why := &gap{hasURL: len(urls) > 0}
-	for _, pushedToo := range []bool{false, true} {
-		var candidates []*keptList
-		var lists []*crl.List
-		for _, k := range r.catalog.signedBy(issuer) {
-			if slices.Contains(urls, k.url) || pushedToo && k.url == "" {
-				candidates = append(candidates, k)
-				lists = append(lists, k.List)
+func (r *Reporter) coverOne(c chain.Chain, i int) ([]*keptList, *gap) {
+	for _, u := range r.unappliedFor(c, i) {
+		if u.Reason != api.UnappliedOlder {
+			return nil, &gap{notApplied: true, cause: fmt.Errorf("a CRL of %q, dated %s, is not applied: %s", u.Issuer, u.ThisUpdate.Format(time.RFC3339), u.Why)}
+		}
+	}
+
+	own := urlsOf(c[i])
+	urls := r.poller.toFollow(own, c, i)
+	why := &gap{hasURL: len(own) > 0}
+	for _, othersToo := range []bool{false, true} {
+		var kept []*keptList
+		var candidates []crl.Candidate
+		for signer, k := range r.reach.lists(c, i) {
+			if slices.Contains(urls, k.url) || othersToo && (k.url == "" || isNamed(k.url)) {
+				kept = append(kept, k)
+				candidates = append(candidates, crl.Candidate{List: k.List, Signer: signer.cert, Assigned: isNamed(k.url)})
 			}
 		}
-		if len(lists) == 0 && !pushedToo {
+		if len(kept) == 0 && !othersToo {
 			continue
 		}
 
-		covering, err := crl.Cover(cert, issuer, lists, r.log.Now())
+		covering, err := crl.Cover(c[i], c[i+1], candidates, r.log.Now())
 		if err == nil {
-			return slices.DeleteFunc(candidates, func(k *keptList) bool { return !slices.Contains(covering, k.List) }), nil
+			return slices.DeleteFunc(kept, func(k *keptList) bool { return !slices.Contains(covering, k.List) }), nil
 		}
 		why.cause = err
 	}
 
 	for _, url := range urls {
-		why.fetch = cmp.Or(why.fetch, r.poller.trouble(url, issuer))
+		why.fetch = cmp.Or(why.fetch, r.poller.trouble(url, c[i+1]))
 	}
+	why.fetch = cmp.Or(why.fetch, r.named.trouble())
 	return nil, why
+}
+
+// unappliedFor returns the lists that speak for the issuer of c[i], and that are not applied to it.
+func (r *Reporter) unappliedFor(c chain.Chain, i int) (all []api.UnappliedCRL) {
+	for _, signer := range r.reach.signers(c[i+1:]) {
+		all = append(all, r.unapplied.signedBy(signer.cert)...)
+	}
+	if r.reach.upgraded.Load() {
+		return all
+	}
+	for signer, k := range r.reach.lists(c, i) {
+		if !k.NamesIssuerOf(c[i]) {
+			continue
+		}
+		if why := r.reach.standing(k, signer, c, i).withheld; why != "" {
+			all = append(all, describeWithheld(k, why))
+		}
+	}
+	return all
+}
+
+func describeWithheld(k *keptList, why string) api.UnappliedCRL {
+	return api.UnappliedCRL{CRL: describe(k.List), Reason: api.UnappliedNeedsUpgrade, Why: upgradeAdvice(why)}
+}
+
+// latestOf returns each list once, the latest first.
+func latestOf(lists []api.UnappliedCRL) []api.UnappliedCRL {
+	slices.SortStableFunc(lists, func(a, b api.UnappliedCRL) int {
+		return cmp.Or(b.ThisUpdate.Compare(a.ThisUpdate), cmp.Compare(a.SHA256, b.SHA256))
+	})
+	return slices.CompactFunc(lists, func(a, b api.UnappliedCRL) bool { return a.SHA256 == b.SHA256 })
+}
+
+func fewUnapplied(lists []api.UnappliedCRL) []api.UnappliedCRL {
+	return lists[:min(len(lists), api.MaxUnapplied)]
 }
 
 // Coverage says which lists cover a logged certificate and its issuers, or why none do.
@@ -131,15 +180,27 @@ func (r *Reporter) Coverage(ctx context.Context, id proof.CertID) (*api.Coverage
 	if c == nil {
 		return nil, refusal.Errorf(refusal.NotFound, "certificate %v is not logged", id)
 	}
+	out := new(api.Coverage)
+	for i := range len(c) - 1 {
+		out.Unapplied = append(out.Unapplied, r.unappliedFor(c, i)...)
+	}
+	out.Unapplied = fewUnapplied(latestOf(out.Unapplied))
+
 	by, why := r.cover(c)
 	if why != nil {
-		return &api.Coverage{Gap: why.reason(), Why: why.Error()}, nil
+		out.Gap = why.reason()
+		out.Why = why.Error()
+		return out, nil
 	}
-
-	out := &api.Coverage{Covered: true}
+	out.Covered = true
 	for i, lists := range by {
 		for _, k := range lists {
-			out.CRLs = append(out.CRLs, api.CoveringCRL{CRL: describe(k.List), Position: i, URL: k.url, Checked: r.poller.confirmedAt(k.url, c[i+1])})
+			covering := api.CoveringCRL{CRL: describe(k.List), Position: i, URL: k.url, Checked: r.poller.confirmedAt(k.url, c[i+1])}
+			if isNamed(k.url) {
+				covering.URL = publicName(k.url)
+				covering.Checked = r.named.confirmedAt(k.url)
+			}
+			out.CRLs = append(out.CRLs, covering)
 		}
 	}
 	return out, nil
@@ -161,7 +222,10 @@ func (r *Reporter) Health(ctx context.Context) (*api.CRLHealth, error) {
 	}
 	health := &api.CRLHealth{
 		IntervalSeconds: r.policy.Interval.Seconds(), Required: r.policy.Require,
-		Uncovered: map[string]int{api.GapNoURL: 0, api.GapNotFetched: 0, api.GapStale: 0, api.GapUnusable: 0},
+		Uncovered: map[string]int{api.GapNoURL: 0, api.GapNotFetched: 0, api.GapStale: 0, api.GapUnusable: 0, api.GapNotApplied: 0},
+		UnappliedCounts: map[string]int{
+			api.UnappliedNeedsUpgrade: 0, api.UnappliedUnusable: 0, api.UnappliedEarly: 0, api.UnappliedNoRoom: 0, api.UnappliedOlder: 0,
+		},
 	}
 	for _, f := range families {
 		if _, why := r.cover(f.chain); why != nil {
@@ -170,10 +234,22 @@ func (r *Reporter) Health(ctx context.Context) (*api.CRLHealth, error) {
 			health.Covered += f.current
 		}
 	}
+
+	unapplied := r.unapplied.all()
 	for _, k := range r.catalog.all() {
 		health.Lists++
 		health.Serials += k.serials()
+		if why := r.reach.withheldFrom(k, families); why != "" {
+			unapplied = append(unapplied, describeWithheld(k, why))
+		}
 	}
+	unapplied = latestOf(unapplied)
+	for _, u := range unapplied {
+		health.UnappliedCounts[u.Reason]++
+	}
+	health.Unapplied = fewUnapplied(unapplied)
+
 	r.poller.summarize(health)
+	r.named.summarize(health)
 	return health, nil
 }

@@ -19,7 +19,7 @@ func (w *Watcher) CatchUp(ctx context.Context) error {
 			}
 		}
 		w.mu.RUnlock()
-		for _, f := range fetches {
+		for _, f := range append(fetches, w.named.startDue()...) {
 			<-f.done
 		}
 	}

@@ -6,7 +6,6 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
-	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -34,14 +33,15 @@ type liveFamily struct {
 // A familyCache has the chains of the log's families, each read from the store once.
 type familyCache struct {
 	log *ctlog.Log
+	cas *caSet // is told of each issuer
 
 	mu       sync.Mutex // guards both maps
 	families map[state.FamilyKey]*family
 	issuers  map[entry.Digest]*x509.Certificate // of every family met
 }
 
-func newFamilyCache(log *ctlog.Log) *familyCache {
-	return &familyCache{log: log, families: make(map[state.FamilyKey]*family), issuers: make(map[entry.Digest]*x509.Certificate)}
+func newFamilyCache(log *ctlog.Log, cas *caSet) *familyCache {
+	return &familyCache{log: log, cas: cas, families: make(map[state.FamilyKey]*family), issuers: make(map[entry.Digest]*x509.Certificate)}
 }
 
 // live returns the families that have current certificates.
@@ -77,21 +77,12 @@ func (fc *familyCache) newFamily(key state.FamilyKey, c chain.Chain) *family {
 		digest := sha256.Sum256(issuer.Raw)
 		if fc.issuers[digest] == nil {
 			fc.issuers[digest] = issuer
+			fc.cas.add(issuer)
 		}
 		f.chain = append(f.chain, fc.issuers[digest])
 		f.urls = append(f.urls, urlsOf(c[i]))
 	}
 	return f
-}
-
-// knownIssuers returns the CAs of the certificates that have been current during this run.
-func (fc *familyCache) knownIssuers(ctx context.Context) ([]*x509.Certificate, error) {
-	if _, err := fc.live(ctx); err != nil {
-		return nil, err
-	}
-	fc.mu.Lock()
-	defer fc.mu.Unlock()
-	return slices.Collect(maps.Values(fc.issuers)), nil
 }
 
 // standIn keeps only what decides which lists cover cert. It never expires, since the rest of the
@@ -102,9 +93,9 @@ func standIn(cert *x509.Certificate) *x509.Certificate {
 		BasicConstraintsValid: cert.BasicConstraintsValid, IsCA: cert.IsCA,
 		NotAfter: time.Date(9999, 12, 31, 0, 0, 0, 0, time.UTC),
 	}
-	distributionPoints, freshest := asn1.ObjectIdentifier{2, 5, 29, 31}, asn1.ObjectIdentifier{2, 5, 29, 46}
+	issuerAltName, distributionPoints, freshest := asn1.ObjectIdentifier{2, 5, 29, 18}, asn1.ObjectIdentifier{2, 5, 29, 31}, asn1.ObjectIdentifier{2, 5, 29, 46}
 	for _, e := range cert.Extensions {
-		if e.Id.Equal(distributionPoints) || e.Id.Equal(freshest) {
+		if e.Id.Equal(issuerAltName) || e.Id.Equal(distributionPoints) || e.Id.Equal(freshest) {
 			s.Extensions = append(s.Extensions, pkix.Extension{Id: e.Id, Value: slices.Clone(e.Value)})
 		}
 	}

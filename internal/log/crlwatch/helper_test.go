@@ -4,6 +4,7 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
+	"strings"
 	"testing"
 	"time"
 
@@ -89,4 +90,11 @@ func pointName(url string) []byte {
 
 func withReason(code int) func(*x509.RevocationList) {
 	return func(l *x509.RevocationList) { l.RevokedCertificateEntries[0].ReasonCode = code }
+}
+
+func (s *scene) expectGap(c *crltest.Cert, why string) {
+	s.tb.Helper()
+	if got := s.coverage(c); got.Covered || !strings.Contains(got.Why, why) {
+		s.tb.Errorf("got %+v, want a gap that says %q", got, why)
+	}
 }

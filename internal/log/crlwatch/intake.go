@@ -20,74 +20,116 @@ import (
 // The Intake is the way in for every list, whether pushed, fetched or relayed. It parses and
 // verifies the list, has it kept, and has the log swept.
 type Intake struct {
-	log      *ctlog.Log
-	roots    func() *chain.Roots
-	families *familyCache
-	catalog  *catalog
-	archive  *archive
-	blobs    *blobStore
-	sweeper  *sweeper
-	logger   *slog.Logger
-	parsing  chan struct{} // bounds the large lists that are parsed at once
+	log       *ctlog.Log
+	roots     func() *chain.Roots
+	reach     *reach
+	signers   *signerStore
+	unapplied *unappliedSet
+	catalog   *catalog
+	archive   *archive
+	blobs     *blobStore
+	sweeper   *sweeper
+	logger    *slog.Logger
+	parsing   chan struct{} // bounds the large lists that are parsed at once
 }
 
-// Push takes a list from anyone, and returns once it is stored and has revoked what it lists.
-// If the log has not met its issuer, issuers must lead from that to a root.
+// Push takes lists from anyone, and returns once they are stored and have revoked what they list.
+// If the log has not met a list's issuer, issuers must lead from that to a root.
 func (in *Intake) Push(ctx context.Context, r io.Reader, issuers [][]byte) (*api.CRLReceipt, error) {
-	spooled, err := newSpool(r)
-	if err != nil {
-		return nil, err
-	}
-	defer spooled.close()
-	list, err := in.parse(ctx, spooled)
-	if err != nil {
-		return nil, err
-	}
-
 	var offered chain.Chain
 	var offerErr error
 	if len(issuers) > 0 {
 		offered, offerErr = in.roots().Build(issuers, in.log.Now())
 	}
-	verified, err := in.findSigner(ctx, list, offered)
-	if refusal.CodeOf(err) == refusal.UnknownRoot && offerErr != nil {
-		return nil, offerErr
-	}
+	all, err := in.take(ctx, r, offered, func(crl.Verified) string { return "" })
 	if err != nil {
 		return nil, err
 	}
 
-	revoked, err := in.accept(ctx, spooled, newKeptList(verified, ""))
-	if err != nil {
+	receipt := &api.CRLReceipt{Lists: len(all)}
+	for _, one := range all {
+		if one.err == nil {
+			one.err = in.sweeper.checkWithheld(ctx, one.kept)
+		}
+		if _, unmet := errors.AsType[*unmetError](one.err); unmet && offerErr != nil {
+			one.err = offerErr
+		}
+		receipt.Revoked += one.revoked
+	}
+	if err := all.failure(); err != nil {
 		return nil, err
 	}
-	return &api.CRLReceipt{CRL: describe(list), Revoked: revoked, Stale: list.CheckTime(in.log.Now()) != nil}, nil
+	receipt.CRL = describe(all[0].list)
+	receipt.Stale = all[0].list.CheckTime(in.log.Now()) != nil
+	return receipt, nil
 }
 
-// acceptFetched takes a list from a URL that a certificate of issuer names.
-func (in *Intake) acceptFetched(ctx context.Context, r io.Reader, url string, issuer *x509.Certificate) (*crl.List, error) {
+// acceptFetched takes lists from a URL that a certificate of issuers[0] names. Those of other CAs
+// count as pushed, and only a failure to get one of this CA's is a failure of the URL.
+func (in *Intake) acceptFetched(ctx context.Context, r io.Reader, url string, issuers chain.Chain) (results, error) {
+	all, err := in.take(ctx, r, issuers, func(list crl.Verified) string {
+		if _, related := in.reach.signerOf(list, issuers); related {
+			return url
+		}
+		return ""
+	})
+	if err != nil {
+		return nil, err
+	}
+
+	name := crl.NameOf(issuers[0].RawSubject)
+	own := slices.DeleteFunc(slices.Clone(all), func(one *result) bool {
+		return one.list != nil && one.list.IssuerName() != name || one.kept != nil && one.kept.url != url
+	})
+	if len(own) == 0 {
+		why := cmp.Or(all[0].list.CheckSigner(issuers[0]), crl.ErrIssuer)
+		return nil, refusal.Errorf(refusal.BadCRL, "%v", why)
+	}
+	return own, own.failure()
+}
+
+// take applies each list in r that it can. The offered CAs lead to a root, and place says under
+// which URL a list is kept. An error means that r is damaged, and that nothing was applied.
+func (in *Intake) take(ctx context.Context, r io.Reader, offered chain.Chain, place func(crl.Verified) string) (results, error) {
 	spooled, err := newSpool(r)
 	if err != nil {
 		return nil, err
 	}
 	defer spooled.close()
-	list, err := in.parse(ctx, spooled)
-	if err != nil {
-		return nil, err
+
+	var all results
+	for _, der := range spooled.lists {
+		one := new(result)
+		one.err = in.takeOne(ctx, der, offered, place, one)
+		all = append(all, one)
 	}
-	verified, err := list.Verify(issuer)
-	if err != nil {
-		return nil, refusal.Errorf(refusal.BadCRL, "%v", err)
-	}
-	_, err = in.accept(ctx, spooled, newKeptList(verified, url))
-	return list, err
+	return all, nil
 }
 
-func (in *Intake) parse(ctx context.Context, s *spool) (*crl.List, error) {
+// takeOne fills in as much of the result as it gets to.
+func (in *Intake) takeOne(ctx context.Context, der spooledList, offered chain.Chain, place func(crl.Verified) string, out *result) (err error) {
+	out.list, err = in.parse(ctx, der)
+	if err != nil {
+		return err
+	}
+	verified, err := in.verify(ctx, out.list, offered)
+	if err != nil {
+		return err
+	}
+	out.kept = newKeptList(verified, "")
+	if err := in.signers.remember(ctx, out.kept, offered); err != nil {
+		return err
+	}
+	out.kept.url = place(verified)
+	out.revoked, err = in.accept(ctx, der, out.kept)
+	return err
+}
+
+func (in *Intake) parse(ctx context.Context, s spooledList) (*crl.List, error) {
 	if k := in.catalog.withHash(s.digest); k != nil {
 		return k.List, nil
 	}
-	if s.rest != nil {
+	if s.size >= smallList {
 		select {
 		case in.parsing <- struct{}{}:
 			defer func() { <-in.parsing }()
@@ -99,27 +141,20 @@ func (in *Intake) parse(ctx context.Context, s *spool) (*crl.List, error) {
 	return list, refuseList(err)
 }
 
-// findSigner verifies list under the longest-lived certificate that it is good for, among the
-// roots, the CAs that the log has met, and those on a path to a root.
-func (in *Intake) findSigner(ctx context.Context, list *crl.List, path chain.Chain) (crl.Verified, error) {
+// verify verifies list under the longest-lived certificate that it is good for, among the CAs that
+// the log has met and those offered.
+func (in *Intake) verify(ctx context.Context, list *crl.List, offered chain.Chain) (crl.Verified, error) {
 	in.log.Refresh(ctx)
-	candidates, err := in.families.knownIssuers(ctx)
-	if err != nil {
+	if err := in.reach.refresh(ctx); err != nil {
 		return crl.Verified{}, err
 	}
-	candidates = append(candidates, in.roots().Certificates()...)
-	for _, k := range in.catalog.all() {
-		candidates = append(candidates, k.Signer)
-	}
-	for _, cert := range path {
-		if cert.IsCA && (cert.KeyUsage == 0 || cert.KeyUsage&x509.KeyUsageCertSign != 0) {
-			candidates = append(candidates, cert)
-		}
-	}
+	known := in.reach.cas.named(list.IssuerName())
+	candidates := append(slices.Clone(known), issuingCAs(offered)...)
 	slices.SortFunc(candidates, func(a, b *x509.Certificate) int {
 		return cmp.Or(b.NotAfter.Compare(a.NotAfter), bytes.Compare(a.Raw, b.Raw))
 	})
 
+	var signer *x509.Certificate // whose signature the list has, although it cannot be used
 	var why error
 	for _, cert := range slices.CompactFunc(candidates, (*x509.Certificate).Equal) {
 		verified, err := list.Verify(cert)
@@ -127,39 +162,56 @@ func (in *Intake) findSigner(ctx context.Context, list *crl.List, path chain.Cha
 		case err == nil:
 			return verified, nil
 		case errors.Is(err, crl.ErrIssuer):
-		case why == nil || !errors.Is(err, crl.ErrSignature): // a fault found under the right key says the most
-			why = refusal.Errorf(refusal.BadCRL, "%v", err)
+		case list.CheckSigner(cert) == nil:
+			signer, why = cert, err
+		case signer == nil && (why == nil || !errors.Is(err, crl.ErrSignature)):
+			why = err
 		}
 	}
-	if why == nil {
-		why = refusal.Errorf(refusal.UnknownRoot, "the log has not met the CRL's issuer, %q; send its certificate chain with the CRL", list.Issuer())
+
+	switch {
+	case why == nil:
+		return crl.Verified{}, &unmetError{known: len(known), refusal: refusal.Errorf(refusal.UnknownRoot,
+			"the log has not met the CRL's issuer, %q; send its certificate chain with the CRL", list.Issuer())}
+	case errors.Is(why, crl.ErrSignature):
+		return crl.Verified{}, &unmetError{known: len(known), refusal: refusal.Errorf(refusal.BadCRL,
+			"%v; if %q has a new key, send that key's certificate chain with the CRL", why, list.Issuer())}
+	case signer == nil, errors.Is(why, crl.ErrScope): // a list of attribute certificates is no loss
+		return crl.Verified{}, refusal.Errorf(refusal.BadCRL, "%v", why)
 	}
-	return crl.Verified{}, why
+	return crl.Verified{}, in.unapplied.refuse(ctx, list, signer, api.UnappliedUnusable, refusal.Errorf(refusal.BadCRL, "%v", why))
+}
+
+func issuingCAs(certs chain.Chain) chain.Chain {
+	return slices.DeleteFunc(slices.Clone(certs), func(cert *x509.Certificate) bool {
+		return !cert.IsCA || cert.KeyUsage != 0 && cert.KeyUsage&x509.KeyUsageCertSign == 0
+	})
 }
 
 // accept applies a verified list unless it is out of order, and returns how many certificates it revoked.
-func (in *Intake) accept(ctx context.Context, s *spool, next *keptList) (revoked int, err error) {
-	// A stale list still revokes. One from the future would make the lists before it look like replays.
+func (in *Intake) accept(ctx context.Context, der spooledList, next *keptList) (revoked int, err error) {
+	// A stale list still revokes. One from the future would stand for the CA's present word until then.
 	if err := next.CheckTime(in.log.Now()); errors.Is(err, crl.ErrNotYetValid) {
-		return 0, refusal.Errorf(refusal.BadCRL, "%v", err)
+		return 0, in.unapplied.refuse(ctx, next.List, next.Signer, api.UnappliedEarly, refusal.Errorf(refusal.BadCRL, "%v", err))
 	}
 	if err := in.archive.refresh(ctx); err != nil {
 		return 0, err
 	}
 	old := in.catalog.predecessor(next)
-	if old != nil && old.Hash == next.Hash && old.swept.Load() && !next.Signer.NotAfter.After(old.Signer.NotAfter) {
+	if old != nil && old.Hash == next.Hash && old.sweptAt.Load() == in.reach.epoch() && !next.Signer.NotAfter.After(old.Signer.NotAfter) {
 		return 0, nil
 	}
-	if err := in.catalog.checkOrder(next); err != nil {
-		return 0, err
+	if newer := in.catalog.newerThan(next); newer != nil {
+		why := replayError{refusal.Errorf(refusal.BadCRL, "the CRL (%v) is older than one that the log has (%v)", next.Edition(), newer.Edition())}
+		return 0, in.unapplied.refuse(ctx, next.List, next.Signer, api.UnappliedOlder, why)
 	}
-	return in.apply(ctx, s, next)
+	return in.apply(ctx, der, next)
 }
 
 // apply stores and keeps next, and then revokes what it lists. That order matters to a submission
 // that races with it: see package admission.
-func (in *Intake) apply(ctx context.Context, s *spool, next *keptList) (revoked int, err error) {
-	if err := in.blobs.put(ctx, next.Hash, s.reader()); err != nil {
+func (in *Intake) apply(ctx context.Context, der spooledList, next *keptList) (revoked int, err error) {
+	if err := in.blobs.put(ctx, next.Hash, der.reader()); err != nil {
 		return 0, err
 	}
 	old, kept, keepErr := in.archive.keep(ctx, next)
@@ -171,23 +223,25 @@ func (in *Intake) apply(ctx context.Context, s *spool, next *keptList) (revoked 
 		return 0, keepErr
 	}
 
+	epoch, upgraded := in.reach.epoch(), in.reach.upgraded.Load()
 	serials := next.Revoked()
 	if old != nil {
 		revoked, err = in.sweeper.sweepOnce(ctx, old)
 		if err != nil {
 			in.logger.Warn("a superseded CRL was not fully applied", "issuer", old.Issuer(), "cause", err)
-		} else if kept != nil {
+		} else if kept != nil && upgraded { // otherwise old may have been withheld
 			serials = without(serials, old.Revoked())
 		}
 	}
 	n, err := in.sweeper.sweep(ctx, next, serials)
 	revoked += n
-	if err != nil {
+	switch {
+	case err != nil:
 		return revoked, err
+	case kept == nil:
+		return revoked, in.unapplied.refuse(ctx, next.List, next.Signer, api.UnappliedNoRoom, keepErr)
+	case kept.Hash == next.Hash:
+		kept.sweptAt.Store(epoch)
 	}
-
-	if kept != nil && kept.Hash == next.Hash {
-		kept.swept.Store(true)
-	}
-	return revoked, keepErr
+	return revoked, nil
 }

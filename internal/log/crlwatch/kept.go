@@ -7,9 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
-	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 )
 
 // A keptList is the latest list of one series from one URL. URLs are kept apart because shards
@@ -17,13 +15,13 @@ import (
 type keptList struct {
 	crl.Verified
 	series string
-	url    string // empty if the list was pushed
+	url    string // empty if the list was pushed; see also namedPrefix
 
 	delisted []delistedSerial // ordered by serial
 	records  []string         // keys of the stored records that it stands for; guarded by archive.mu
 
-	sweeping sync.Mutex // makes a second sweep for this list wait for the first, and not repeat it
-	swept    atomic.Bool
+	sweeping sync.Mutex    // makes a second sweep for this list wait for the first, and not repeat it
+	sweptAt  atomic.Uint64 // the epoch of reach in which the last whole sweep began; zero if none
 }
 
 // A delistedSerial is one that an earlier list of the series had. That list is gone, so the
@@ -42,16 +40,6 @@ func (k *keptList) serials() int { return len(k.Revoked()) + len(k.delisted) }
 func (k *keptList) onceListed(serial crl.SerialKey) bool {
 	_, found := slices.BinarySearchFunc(k.delisted, delistedSerial{serial: serial}, bySerial)
 	return found
-}
-
-// authority is for revoking the first certificate of c, when k lists c[position].
-func (k *keptList) authority(c chain.Chain, position int) entry.CRLAuthority {
-	issuers := c[1 : position+2].Raw()
-	// A cross-certificate that withholds cRLSign must not shelter what the key has revoked.
-	if _, err := k.Verify(c[position+1]); err != nil {
-		issuers[position] = k.Signer.Raw
-	}
-	return entry.CRLAuthority{Digest: k.Hash, Issuers: issuers}
 }
 
 func compareSerials(a, b crl.SerialKey) int { return bytes.Compare(a[:], b[:]) }
@@ -77,7 +65,7 @@ func merge(old, next *keptList, limit int) *keptList {
 	if old == nil {
 		return next
 	}
-	if next.OlderThan(old.List) {
+	if next.Edition().Compare(old.Edition()) < 0 {
 		old, next = next, old
 	}
 	merged := newKeptList(next.Verified, next.url)

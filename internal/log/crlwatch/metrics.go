@@ -29,6 +29,7 @@ func newHealthCollector(life context.Context, reporter *Reporter) *healthCollect
 		reporter:     reporter,
 		certificates: prometheus.NewDesc(prefix+"certificates", "Current certificates that CRLs cover, and the others by why not.", []string{"coverage"}, nil),
 		urls:         prometheus.NewDesc(prefix+"urls", "CRL URLs followed, by how their last fetch went.", []string{"state"}, nil),
+		unapplied:    prometheus.NewDesc(prefix+"unapplied_lists", "CRLs that a known CA signed and the log has not applied, by why.", []string{"reason"}, nil),
 		lists:        prometheus.NewDesc(prefix+"lists", "CRLs held.", nil, nil),
 		serials:      prometheus.NewDesc(prefix+"serials", "Revoked serial numbers held.", nil, nil),
 		oldest:       prometheus.NewDesc(prefix+"oldest_check_timestamp_seconds", "The earliest of the followed URLs' last good fetches.", nil, nil),
@@ -40,11 +41,11 @@ type healthCollector struct {
 	life     context.Context
 	reporter *Reporter
 
-	certificates, urls, lists, serials, oldest *prometheus.Desc
+	certificates, urls, unapplied, lists, serials, oldest *prometheus.Desc
 }
 
 func (c *healthCollector) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{c.certificates, c.urls, c.lists, c.serials, c.oldest} {
+	for _, desc := range []*prometheus.Desc{c.certificates, c.urls, c.unapplied, c.lists, c.serials, c.oldest} {
 		out <- desc
 	}
 }
@@ -65,6 +66,9 @@ func (c *healthCollector) Collect(out chan<- prometheus.Metric) {
 	}
 	gauge(c.urls, int64(health.URLs-health.FailingURLs), "ok")
 	gauge(c.urls, int64(health.FailingURLs), "failing")
+	for reason, n := range health.UnappliedCounts {
+		gauge(c.unapplied, int64(n), reason)
+	}
 	gauge(c.lists, int64(health.Lists))
 	gauge(c.serials, int64(health.Serials))
 	if !health.OldestCheck.IsZero() {

@@ -23,7 +23,8 @@ type Poller struct {
 	maxWait  time.Duration // how long a fetch may hold up submissions, counted from its start
 	now      func() time.Time
 	fetcher  *crlfetch.Fetcher
-	catalog  *catalog
+	reach    *reach
+	named    []string // URLs that are followed already, as the operator's
 	intake   *Intake
 	logger   *slog.Logger
 	fetches  *prometheus.CounterVec
@@ -39,13 +40,14 @@ type Poller struct {
 	closed  bool
 }
 
-func newPoller(life context.Context, cfg Config, c *catalog, intake *Intake, fetches *prometheus.CounterVec) *Poller {
+func newPoller(life context.Context, cfg Config, reach *reach, intake *Intake, fetches *prometheus.CounterVec) *Poller {
 	return &Poller{
 		interval: cfg.Interval,
 		maxWait:  3 * time.Second,
 		now:      cfg.Log.Now,
-		fetcher:  crlfetch.New(crlfetch.Config{AllowPrivate: cfg.AllowPrivate}),
-		catalog:  c,
+		fetcher:  newFetcher(cfg, cfg.AllowPrivate),
+		reach:    reach,
+		named:    cfg.Named,
 		intake:   intake,
 		logger:   cfg.Logger,
 		fetches:  fetches,
@@ -56,6 +58,11 @@ func newPoller(life context.Context, cfg Config, c *catalog, intake *Intake, fet
 	}
 }
 
+func newFetcher(cfg Config, allowPrivate bool) *crlfetch.Fetcher {
+	roots := func() []*x509.Certificate { return cfg.Roots().Certificates() }
+	return crlfetch.New(crlfetch.Config{AllowPrivate: allowPrivate, Roots: roots, Now: cfg.Log.Now})
+}
+
 // stopFetching waits for the fetches under way, and starts no more. The caller has ended p.life.
 func (p *Poller) stopFetching() {
 	p.mu.Lock()
@@ -64,9 +71,9 @@ func (p *Poller) stopFetching() {
 	p.running.Wait()
 }
 
-// AwaitLists fetches those lists of c that the log has not asked for lately, and waits a short
+// await fetches those lists of c that the log has not asked for lately, and waits a short
 // while for them. It reports whether there were any, and whether one has yet to come.
-func (p *Poller) AwaitLists(ctx context.Context, c chain.Chain) (fetched, pending bool) {
+func (p *Poller) await(ctx context.Context, c chain.Chain) (fetched, pending bool) {
 	if p.interval == 0 {
 		return false, false
 	}
@@ -91,8 +98,8 @@ func (p *Poller) AwaitLists(ctx context.Context, c chain.Chain) (fetched, pendin
 
 func (p *Poller) fetchMissing(c chain.Chain) (fetches []*fetch) {
 	for i := range len(c) - 1 {
-		for _, url := range p.withDeltas(urlsOf(c[i]), c[i+1]) {
-			if f := p.fetchIfMissing(url, c[i+1]); f != nil {
+		for _, url := range p.toFollow(urlsOf(c[i]), c, i) {
+			if f := p.fetchIfMissing(url, c[i+1:]); f != nil {
 				fetches = append(fetches, f)
 			}
 		}
@@ -102,29 +109,30 @@ func (p *Poller) fetchMissing(c chain.Chain) (fetches []*fetch) {
 
 // fetchIfMissing returns the fetch that a submission should wait for. It returns nil if the URL has
 // answered lately or is failing, since polling then looks after it.
-func (p *Poller) fetchIfMissing(url string, issuer *x509.Certificate) *fetch {
+func (p *Poller) fetchIfMissing(url string, issuers chain.Chain) *fetch {
 	now := p.now()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	s := p.sources.want(url, issuer, now)
+	s := p.sources.want(url, issuers, now)
 	if s == nil || !s.answered.IsZero() && (s.err != nil || now.Sub(s.answered) < 2*p.interval) {
 		return nil
 	}
 	return p.start(s, p.firsts, now)
 }
 
-// withDeltas adds the URLs of the deltas that the lists from urls point to.
-func (p *Poller) withDeltas(urls []string, issuer *x509.Certificate) []string {
-	if len(urls) == 0 {
+// toFollow returns the URLs that matter to c[i], which names its own. It adds those of the deltas
+// that its lists point to, and leaves out those that the operator has named.
+func (p *Poller) toFollow(own []string, c chain.Chain, i int) []string {
+	if len(own) == 0 && len(p.named) == 0 {
 		return nil
 	}
-	all := slices.Clip(urls)
-	for _, k := range p.catalog.signedBy(issuer) {
-		if len(k.DeltaURLs) > 0 && slices.Contains(urls, k.url) {
+	all := slices.Clone(own)
+	for _, k := range p.reach.lists(c, i) {
+		if len(k.DeltaURLs) > 0 && (slices.Contains(own, k.url) || isNamed(k.url)) {
 			all = append(all, fewURLs(k.DeltaURLs)...)
 		}
 	}
-	return all
+	return slices.DeleteFunc(all, func(url string) bool { return slices.Contains(p.named, url) })
 }
 
 // poll follows the URLs of the families, drops those that nobody wants, and starts the fetches that are due.
@@ -132,9 +140,9 @@ func (p *Poller) poll(families []liveFamily) {
 	now := p.now()
 	for _, f := range families {
 		for i, urls := range f.urls {
-			for _, url := range p.withDeltas(urls, f.chain[i+1]) {
+			for _, url := range p.toFollow(urls, f.chain, i) {
 				p.mu.Lock()
-				p.sources.want(url, f.chain[i+1], now)
+				p.sources.want(url, f.chain[i+1:], now)
 				p.mu.Unlock()
 			}
 		}
@@ -182,8 +190,8 @@ func (p *Poller) download(s *source, have crlfetch.Validators) (download, error)
 	if resp.NotModified {
 		return download{validators: resp.Validators}, nil
 	}
-	list, err := p.intake.acceptFetched(p.life, resp.Body, s.url, s.issuer)
-	return download{validators: resp.Validators, list: list}, err
+	results, err := p.intake.acceptFetched(p.life, resp.Body, s.url, s.issuers)
+	return download{validators: resp.Validators, results: results}, err
 }
 
 // finish notes how a fetch ended and when the next is due.
@@ -191,23 +199,10 @@ func (p *Poller) finish(s *source, started time.Time, got download, err error) {
 	now := p.now()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	s.fetch = nil
-	s.answered = now
-	if err != nil {
-		if s.failures == 0 && p.life.Err() == nil {
-			p.logger.Warn("a CRL cannot be fetched", "url", s.url, "cause", err)
-		}
-		s.failed(err, now, p.interval)
-		p.fetches.WithLabelValues("failed").Inc()
-		return
+	if err != nil && s.failures == 0 && p.life.Err() == nil {
+		p.logger.Warn("a CRL cannot be fetched", "url", s.url, "cause", err)
 	}
-
-	s.succeeded(got, now, started.Add(p.interval))
-	if got.list == nil {
-		p.fetches.WithLabelValues("not_modified").Inc()
-	} else {
-		p.fetches.WithLabelValues("fetched").Inc()
-	}
+	p.fetches.WithLabelValues(s.finish(got, err, started, now, p.interval)).Inc()
 }
 
 func (p *Poller) follows(url string) bool {
@@ -251,13 +246,7 @@ func (p *Poller) confirmedAt(url string, issuer *x509.Certificate) time.Time {
 func (p *Poller) summarize(health *api.CRLHealth) {
 	p.mu.RLock()
 	defer p.mu.RUnlock()
-	health.URLs = len(p.sources.byKey)
 	for _, s := range p.sources.byKey {
-		if s.err != nil {
-			health.FailingURLs++
-		}
-		if !s.confirmed.IsZero() && (health.OldestCheck.IsZero() || s.confirmed.Before(health.OldestCheck)) {
-			health.OldestCheck = s.confirmed
-		}
+		s.addTo(health)
 	}
 }

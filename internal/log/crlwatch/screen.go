@@ -1,6 +1,7 @@
 package crlwatch
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
@@ -10,7 +11,7 @@ import (
 
 // A Screen checks submitted chains against the kept lists.
 type Screen struct {
-	catalog *catalog
+	reach   *reach
 	sweeper *sweeper
 }
 
@@ -30,7 +31,7 @@ func (s *Screen) Recheck(ctx context.Context, c chain.Chain) error {
 		return nil
 	}
 	ctx = context.WithoutCancel(ctx)
-	if found.position > 0 && !found.delisted {
+	if !found.holdsOnEveryPath() && !found.delisted {
 		if _, err := s.sweeper.sweep(ctx, found.list, []crl.SerialKey{crl.KeyOf(c[found.position])}); err != nil {
 			return err
 		}
@@ -40,38 +41,43 @@ func (s *Screen) Recheck(ctx context.Context, c chain.Chain) error {
 
 // A finding is a revoked certificate of a chain.
 type finding struct {
-	position int
-	list     *keptList
+	standing
 	delisted bool // only an earlier list of the series named it
 }
 
-// find prefers a list that names a certificate now, and the certificate nearest the leaf, since
-// only that kind of finding can be recorded.
+func (f *finding) canBeRecorded() bool {
+	return !f.delisted && f.holdsOnEveryPath() && f.withheld == ""
+}
+
+// find prefers a finding that can be recorded, then a list that names a certificate now, and then
+// the certificate nearest the leaf.
 func (s *Screen) find(c chain.Chain) *finding {
-	var earlier *finding
+	var listed, delisted *finding
 	for i := range len(c) - 1 {
-		lists := s.catalog.signedBy(c[i+1])
-		if len(lists) == 0 {
-			continue
-		}
 		serial := crl.KeyOf(c[i])
-		for _, k := range lists {
-			if k.Revokes(serial) && k.SpeaksFor(c[i], c[i+1]) {
-				return &finding{position: i, list: k}
+		for signer, k := range s.reach.lists(c, i) {
+			named := k.Revokes(serial)
+			if !named && !k.onceListed(serial) || !k.NamesIssuerOf(c[i]) {
+				continue
 			}
-			if earlier == nil && k.onceListed(serial) && k.SpeaksFor(c[i], c[i+1]) {
-				earlier = &finding{position: i, list: k, delisted: true}
+			found := &finding{standing: s.reach.standing(k, signer, c, i), delisted: !named}
+			switch {
+			case found.canBeRecorded():
+				return found
+			case named:
+				listed = cmp.Or(listed, found)
+			default:
+				delisted = cmp.Or(delisted, found)
 			}
 		}
 	}
-	return earlier
+	return cmp.Or(listed, delisted)
 }
 
-// refuse records a revocation only if the certificate's own issuer made it. An issuer may have
-// other certificates than the one in c, and any CA can make one for it and revoke that.
+// refuse records the revocation too, where it can.
 func (s *Screen) refuse(ctx context.Context, c chain.Chain, found *finding) error {
-	if found.position == 0 && !found.delisted {
-		if err := s.sweeper.revokeChain(ctx, found.list, c); err != nil {
+	if found.canBeRecorded() {
+		if err := s.sweeper.revokeChain(ctx, found.standing); err != nil {
 			return err
 		}
 	}

@@ -5,10 +5,12 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/log/crlfetch"
-	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
 
@@ -23,10 +25,10 @@ type sourceKey struct {
 
 // A source is a URL that is being followed.
 type source struct {
-	url    string
-	issuer *x509.Certificate
+	url     string
+	issuers chain.Chain // from the CA whose lists it should have to a root
 
-	// Guarded by Poller.mu.
+	// Guarded by the lock of whoever follows it.
 	wanted     time.Time // when a submission or a current certificate last named it
 	fetch      *fetch    // nil unless one is under way
 	due        time.Time
@@ -60,7 +62,32 @@ func (f *fetch) wait(ctx context.Context, patience time.Duration) bool {
 // A download is what a good fetch brought.
 type download struct {
 	validators crlfetch.Validators
-	list       *crl.List // nil if it has not changed
+	results    results // empty if nothing has changed
+}
+
+// finish notes how a fetch ended and when the next is due. It returns the result, for metrics.
+func (s *source) finish(got download, err error, started, now time.Time, interval time.Duration) string {
+	s.fetch = nil
+	s.answered = now
+	if err != nil {
+		s.failed(err, now, interval)
+		return "failed"
+	}
+	s.succeeded(got, now, started.Add(interval))
+	if len(got.results) == 0 {
+		return "not_modified"
+	}
+	return "fetched"
+}
+
+func (s *source) addTo(health *api.CRLHealth) {
+	health.URLs++
+	if s.err != nil {
+		health.FailingURLs++
+	}
+	if !s.confirmed.IsZero() && (health.OldestCheck.IsZero() || s.confirmed.Before(health.OldestCheck)) {
+		health.OldestCheck = s.confirmed
+	}
 }
 
 func (s *source) failed(err error, now time.Time, interval time.Duration) {
@@ -75,8 +102,8 @@ func (s *source) succeeded(got download, now, due time.Time) {
 	s.failures = 0
 	s.confirmed = now
 	s.validators = got.validators
-	if got.list != nil {
-		s.nextUpdate = got.list.NextUpdate
+	if len(got.results) > 0 {
+		s.nextUpdate = got.results.nextUpdate(now)
 	}
 
 	s.due = due
@@ -89,12 +116,16 @@ func (s *source) succeeded(got download, now, due time.Time) {
 // failures tell of the log's network and storage, and stay in its logs.
 func (s *source) publicError() error {
 	switch {
-	case s.err == nil, errors.Is(s.err, crlfetch.ErrStatus):
-		return s.err
+	case s.err == nil:
+		return nil
+	case errors.Is(s.err, crlfetch.ErrStatus):
+		// The text before the status quotes the URL that was fetched, which may have a secret in it.
+		text := s.err.Error()
+		return fmt.Errorf("fetching %q: %s", s.url, text[strings.LastIndex(text, crlfetch.ErrStatus.Error()):])
 	case refusal.CodeOf(s.err) != "":
 		return fmt.Errorf("fetching %q: %w", s.url, s.err)
 	}
-	for _, cause := range []error{crlfetch.ErrPrivate, crlfetch.ErrURL, crlfetch.ErrRedirects, crlfetch.ErrTooLarge} {
+	for _, cause := range []error{crlfetch.ErrPrivate, crlfetch.ErrURL, crlfetch.ErrRedirects, crlfetch.ErrTooLarge, crlfetch.ErrUntrusted} {
 		if errors.Is(s.err, cause) {
 			return fmt.Errorf("fetching %q: %w", s.url, cause)
 		}
@@ -119,14 +150,15 @@ func (set *sourceSet) hasRoom(issuer *x509.Certificate) bool {
 }
 
 // want notes that a URL is of use. It returns nil if the URL is new and there is no room for it.
-func (set *sourceSet) want(url string, issuer *x509.Certificate, now time.Time) *source {
+func (set *sourceSet) want(url string, issuers chain.Chain, now time.Time) *source {
+	issuer := issuers[0]
 	s := set.get(url, issuer)
 	if s == nil {
 		if !set.hasRoom(issuer) {
 			return nil
 		}
 		key := sourceKey{url: url, issuer: string(issuer.Raw)}
-		s = &source{url: url, issuer: issuer}
+		s = &source{url: url, issuers: issuers}
 		set.byKey[key] = s
 		set.perIssuer[key.issuer]++
 	}

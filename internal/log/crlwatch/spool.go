@@ -13,54 +13,81 @@ import (
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
 
-// smallList is the most of a list's DER that is kept in memory.
+// smallList is the most DER that a spool keeps in memory.
 const smallList = 1 << 20
 
-// A spool holds a list's DER until its signature, which comes last, has been checked: nothing
+// A spool holds the DER of lists until their signatures, which come last, have been checked: nothing
 // unverified enters the store. Parsing waits for the last byte, so a slow sender ties up no memory.
 type spool struct {
-	digest entry.Digest
-	start  []byte
-	rest   *os.File // nil for a small list
-	size   int64    // of rest
+	lists []spooledList
+
+	memory []byte
+	file   *os.File // takes the place of memory once that is too small
+	size   int64
+}
+
+// A spooledList is one list in a spool.
+type spooledList struct {
+	digest       entry.Digest
+	spool        *spool
+	offset, size int64
 }
 
 func newSpool(r io.Reader) (*spool, error) {
-	hash := sha256.New()
-	der := io.TeeReader(crl.DER(r), hash)
-	start, err := io.ReadAll(io.LimitReader(der, smallList))
+	s := new(spool)
+	err := crl.Split(r, func(der io.Reader) (err error) {
+		hash := sha256.New()
+		list := spooledList{spool: s, offset: s.size}
+		list.size, err = io.Copy(io.MultiWriter(s, hash), der)
+		hash.Sum(list.digest[:0])
+		s.lists = append(s.lists, list)
+		return err
+	})
 	if err != nil {
+		s.close()
 		return nil, refuseList(err)
 	}
-	s := &spool{start: start}
-	if len(start) == smallList {
-		s.rest, err = os.CreateTemp("", "ctstaple-crl-")
-		if err != nil {
-			return nil, fmt.Errorf("making room for a large CRL: %w", err)
-		}
-		_ = os.Remove(s.rest.Name()) // so that a crash leaves nothing, where the system allows it
-		s.size, err = io.Copy(s.rest, der)
-		if err != nil {
-			s.close()
-			return nil, refuseList(err)
-		}
-	}
-	hash.Sum(s.digest[:0])
 	return s, nil
 }
 
-func (s *spool) reader() io.Reader {
-	if s.rest == nil {
-		return bytes.NewReader(s.start)
+func (s *spool) Write(p []byte) (int, error) {
+	s.size += int64(len(p))
+	if s.size <= smallList {
+		s.memory = append(s.memory, p...)
+		return len(p), nil
 	}
-	return io.MultiReader(bytes.NewReader(s.start), io.NewSectionReader(s.rest, 0, s.size))
+	if s.file == nil {
+		if err := s.moveToFile(); err != nil {
+			return 0, fmt.Errorf("making room for a large CRL: %w", err)
+		}
+	}
+	return s.file.Write(p)
+}
+
+func (s *spool) moveToFile() error {
+	file, err := os.CreateTemp("", "ctstaple-crl-")
+	if err != nil {
+		return err
+	}
+	_ = os.Remove(file.Name()) // so that a crash leaves nothing, where the system allows it
+	s.file = file
+	_, err = file.Write(s.memory)
+	s.memory = nil
+	return err
 }
 
 func (s *spool) close() {
-	if s.rest != nil {
-		s.rest.Close()
-		_ = os.Remove(s.rest.Name()) // see newSpool
+	if s.file != nil {
+		s.file.Close()
+		_ = os.Remove(s.file.Name()) // see moveToFile
 	}
+}
+
+func (l spooledList) reader() io.Reader {
+	if l.spool.file == nil {
+		return bytes.NewReader(l.spool.memory[l.offset:][:l.size])
+	}
+	return io.NewSectionReader(l.spool.file, l.offset, l.size)
 }
 
 // refuseList turns the faults of a list into refusals, and leaves other errors as they are.

@@ -168,7 +168,8 @@ func (c *cluster) replica() replica {
 	}))
 	c.t.Cleanup(log.Close)
 	w := crltest.Must(crlwatch.Open(c.t.Context(), crlwatch.Config{
-		Log: log, Store: c.store, Roots: func() *chain.Roots { return roots }, Logger: logger, Metrics: prometheus.NewRegistry(),
+		Upgraded: func() bool { return true },
+		Log:      log, Store: c.store, Roots: func() *chain.Roots { return roots }, Logger: logger, Metrics: prometheus.NewRegistry(),
 	}))
 	c.t.Cleanup(w.Close)
 	return replica{w, log}
@@ -285,7 +286,7 @@ func TestListThatOneReplicaIsDeletingIsNoAuthorityAtAnother(t *testing.T) {
 		r := b.NewRelay(func(context.Context, entry.Digest) (io.ReadCloser, error) {
 			return io.NopCloser(bytes.NewReader(old)), nil
 		})
-		return r.Revoke(t.Context(), cert.Chain, sha256.Sum256(old))
+		return r.Revoke(t.Context(), cert.Chain, &entry.CRLAuthority{Digest: sha256.Sum256(old)})
 	}
 	var meanwhile error
 	hooked.by.Store(new(func() { meanwhile = relay() }))

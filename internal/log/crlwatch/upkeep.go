@@ -22,6 +22,8 @@ type upkeep struct {
 	archive  *archive
 	sweeper  *sweeper
 	poller   *Poller
+	reach    *reach
+	named    *namedLists
 }
 
 func (u *upkeep) run(ctx context.Context) {
@@ -38,9 +40,7 @@ func (u *upkeep) run(ctx context.Context) {
 		// A replica may have died between logging a certificate and checking it again.
 		if time.Since(reswept) > resweepEvery {
 			reswept = time.Now()
-			for _, k := range u.catalog.all() {
-				k.swept.Store(false)
-			}
+			u.reach.newEpoch()
 		}
 		err := u.step(ctx)
 		if err == nil && time.Since(pruned) > pruneEvery {
@@ -74,8 +74,15 @@ func (u *upkeep) step(ctx context.Context) error {
 		return err
 	}
 
+	lists := u.catalog.all()
+	if len(lists) == 0 {
+		return nil
+	}
+	if err := u.reach.refresh(ctx); err != nil {
+		return err
+	}
 	var failure error
-	for _, k := range u.catalog.all() {
+	for _, k := range lists {
 		_, err := u.sweeper.sweepOnce(ctx, k)
 		failure = cmp.Or(failure, err)
 	}
@@ -89,5 +96,6 @@ func (u *upkeep) obsolete(k *keptList) bool {
 	if now.Sub(k.Signer.NotAfter) > keepObsolete {
 		return true
 	}
-	return k.url != "" && u.cfg.Interval > 0 && now.Sub(k.ThisUpdate) > keepObsolete && !u.poller.follows(k.url)
+	return k.url != "" && u.cfg.Interval > 0 && now.Sub(k.ThisUpdate) > keepObsolete &&
+		!u.poller.follows(k.url) && u.named.find(k.url) == nil
 }

@@ -1,16 +1,19 @@
 // Package crlwatch carries CAs' revocations into a log.
 //
 // A list comes in through the [Intake]: fetched by the [Poller] from a URL that a certificate
-// names, pushed by anyone, or relayed from another log. The latest list of each series is kept, in
-// memory (catalog) and in the log's store (archive, blobStore), and the log is swept for the
-// certificates that it names (sweeper). The [Screen] checks new submissions against the kept
-// lists, and the [Reporter] says which certificates they cover.
+// names, read from where the operator says (namedLists), pushed by anyone, or relayed from another
+// log. The latest list of each series is kept, in memory (catalog) and in the log's store (archive,
+// blobStore). The log is swept for the certificates that it names (sweeper), among those that its
+// signer may revoke (reach). The [Screen] checks new submissions against the kept lists. The
+// [Reporter] says which certificates they cover, and which lists were not applied (unappliedSet).
 package crlwatch
 
 import (
 	"context"
+	"crypto/x509"
 	"fmt"
 	"log/slog"
+	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -25,16 +28,18 @@ type Policy struct {
 	Interval     time.Duration // between fetches of one URL
 	AllowPrivate bool          // fetch from any address
 	Require      bool          // admit only certificates that usable lists cover
+	Named        []string      // URLs and files of lists to follow, whatever the certificates say
 }
 
 // A Config describes a Watcher.
 type Config struct {
 	Policy
-	Log     *ctlog.Log
-	Store   store.Store
-	Roots   func() *chain.Roots
-	Logger  *slog.Logger
-	Metrics prometheus.Registerer
+	Log      *ctlog.Log
+	Store    store.Store
+	Roots    func() *chain.Roots
+	Upgraded func() bool // whether the log may revoke by more than the first rules: see [crl.List.NeedsUpgrade]
+	Logger   *slog.Logger
+	Metrics  prometheus.Registerer
 }
 
 // A Watcher puts the parts together and runs their upkeep. It is safe for concurrent use.
@@ -44,50 +49,73 @@ type Watcher struct {
 	*Screen
 	*Reporter
 
+	named   *namedLists
 	upkeep  *upkeep
 	stop    context.CancelFunc
-	stopped chan struct{}
+	running sync.WaitGroup
 }
 
 // Open reads the lists in the store and starts watching. Close the Watcher before its log.
 func Open(ctx context.Context, cfg Config) (*Watcher, error) {
+	for _, location := range cfg.Named {
+		if err := checkLocation(location); err != nil {
+			return nil, fmt.Errorf("the CRL to follow: %w", err)
+		}
+	}
+
 	catalog := &catalog{bySigner: make(map[string][]*keptList)}
+	cas := newCASet()
 	blobs := &blobStore{store: cfg.Store, now: cfg.Log.Now, logger: cfg.Logger}
-	archive := newArchive(cfg.Store, catalog, blobs, cfg.Logger)
+	signers := &signerStore{store: cfg.Store, cas: cas, catalog: catalog, now: cfg.Log.Now, saved: make(map[string]*x509.Certificate)}
+	unapplied := newUnappliedSet(cfg, catalog, cas)
+	archive := newArchive(cfg.Store, catalog, blobs, cas, cfg.Logger, signers, unapplied)
 	if err := archive.load(ctx); err != nil {
 		return nil, fmt.Errorf("reading the stored CRLs: %w", err)
 	}
 
 	life, stop := context.WithCancel(context.WithoutCancel(ctx))
 	metrics := newMetrics(cfg.Metrics)
-	families := newFamilyCache(cfg.Log)
-	sweeper := &sweeper{log: cfg.Log, families: families, blobs: blobs, logger: cfg.Logger, revoked: metrics.revoked}
+	families := newFamilyCache(cfg.Log, cas)
+	reach := newReach(cfg, catalog, cas, families)
+	sweeper := &sweeper{log: cfg.Log, families: families, reach: reach, blobs: blobs, logger: cfg.Logger, revoked: metrics.revoked}
 	intake := &Intake{
-		log: cfg.Log, roots: cfg.Roots, families: families, catalog: catalog, archive: archive, blobs: blobs,
-		sweeper: sweeper, logger: cfg.Logger, parsing: make(chan struct{}, 2),
+		log: cfg.Log, roots: cfg.Roots, reach: reach, signers: signers, unapplied: unapplied, catalog: catalog,
+		archive: archive, blobs: blobs, sweeper: sweeper, logger: cfg.Logger, parsing: make(chan struct{}, 2),
 	}
-	poller := newPoller(life, cfg, catalog, intake, metrics.fetches)
+	poller := newPoller(life, cfg, reach, intake, metrics.fetches)
+	named := newNamedLists(life, cfg, cas, intake, metrics.fetches)
 	w := &Watcher{
-		Intake:   intake,
-		Poller:   poller,
-		Screen:   &Screen{catalog: catalog, sweeper: sweeper},
-		Reporter: &Reporter{policy: cfg.Policy, log: cfg.Log, families: families, catalog: catalog, poller: poller},
-		upkeep:   &upkeep{cfg: cfg, families: families, catalog: catalog, archive: archive, sweeper: sweeper, poller: poller},
-		stop:     stop,
-		stopped:  make(chan struct{}),
+		Intake: intake,
+		Poller: poller,
+		Screen: &Screen{reach: reach, sweeper: sweeper},
+		Reporter: &Reporter{
+			policy: cfg.Policy, log: cfg.Log, families: families, catalog: catalog, reach: reach,
+			unapplied: unapplied, poller: poller, named: named,
+		},
+		named: named,
+		upkeep: &upkeep{
+			cfg: cfg, families: families, catalog: catalog, archive: archive, sweeper: sweeper, poller: poller, reach: reach, named: named,
+		},
+		stop: stop,
 	}
 	cfg.Metrics.MustRegister(newHealthCollector(life, w.Reporter))
 
-	go func() {
-		defer close(w.stopped)
-		w.upkeep.run(life)
-	}()
+	w.running.Go(func() { w.upkeep.run(life) })
+	w.running.Go(named.run)
 	return w, nil
+}
+
+// AwaitLists gets those lists of c that the log should have and lacks, and waits a short while for
+// them. It reports whether there were any, and whether one has yet to come.
+func (w *Watcher) AwaitLists(ctx context.Context, c chain.Chain) (fetched, pending bool) {
+	readNamed, namedPending := w.named.await(ctx, c, w.maxWait)
+	fetched, pending = w.await(ctx, c)
+	return fetched || readNamed, pending || namedPending
 }
 
 // Close stops the Watcher and its fetches.
 func (w *Watcher) Close() {
 	w.stop()
-	<-w.stopped
+	w.running.Wait()
 	w.stopFetching()
 }

@@ -66,7 +66,11 @@ func (d Dir) Init(url string, roots []*x509.Certificate, validFor time.Duration)
 	if err != nil {
 		return nil, err
 	}
-	description, err := json.MarshalIndent(identity, "", "  ")
+	description, err := json.Marshal(identity)
+	if err != nil {
+		return nil, err
+	}
+	description, err = withLatestRules(description)
 	if err != nil {
 		return nil, err
 	}
@@ -88,7 +92,7 @@ func (d Dir) Init(url string, roots []*x509.Certificate, validFor time.Duration)
 	if err := writeKey(d.accumulatorKeyFile(), accumulatorKeyType, secret.Bytes()); err != nil {
 		return nil, err
 	}
-	if err := fileio.Create(d.LogFile(), append(description, '\n'), 0o644); err != nil {
+	if err := fileio.Create(d.LogFile(), description, 0o644); err != nil {
 		return nil, err
 	}
 	return identity, nil

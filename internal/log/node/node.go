@@ -81,7 +81,8 @@ func Open(ctx context.Context, cfg Config) (*Node, error) {
 	metrics := prometheus.NewRegistry()
 	metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	n.CRLs, err = crlwatch.Open(ctx, crlwatch.Config{
-		Policy: cfg.CRLs, Log: n.Log, Store: n.store, Roots: n.roots.Load, Logger: cfg.Logger, Metrics: metrics,
+		Policy: cfg.CRLs, Log: n.Log, Store: n.store, Roots: n.roots.Load, Upgraded: cfg.Dir.Upgraded,
+		Logger: cfg.Logger, Metrics: metrics,
 	})
 	if err != nil {
 		n.Log.Close()

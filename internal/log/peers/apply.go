@@ -52,7 +52,7 @@ func (p *pass) apply(ctx context.Context, e api.Entry) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, listTimeout)
 	defer cancel()
-	return markFinal(p.relay.Revoke(ctx, c, authority.CRL.Digest))
+	return markFinal(p.relay.Revoke(ctx, c, authority.CRL))
 }
 
 // markFinal marks this log's own refusals as final, unless they are about its own state.

@@ -155,6 +155,21 @@ func TestForeignRoots(t *testing.T) {
 	p.await(foreign)
 }
 
+func TestLaterKeysAndSHA1ReachThePeer(t *testing.T) {
+	p := newPair(t)
+	bySibling, bySuccessor, bySHA1, good := p.ca.Issue("a.test"), p.ca.Issue("b.test"), p.ca.Issue("c.test"), p.ca.Issue("d.test")
+	unseen := p.ca.Issue("e.test")
+	p.log.Admit(bySibling, bySuccessor, bySHA1, good)
+	p.peer.Admit(bySibling, bySuccessor, bySHA1, good, unseen)
+
+	sibling, successor := p.root.Issue("ca", crltest.IsCA), p.ca.Issue("ca", crltest.IsCA)
+	crltest.Must(p.peer.Push(sibling.CRL(bySibling), sibling))
+	crltest.Must(p.peer.Push(successor.CRL(bySuccessor, unseen), successor))
+	crltest.Must(p.peer.Push(p.ca.CRLWith(crltest.SHA1, bySHA1)))
+	p.await(bySibling, bySuccessor, bySHA1, unseen)
+	p.log.Expect(proof.Current, good)
+}
+
 func TestFalseAuthoritiesRevokeNothing(t *testing.T) {
 	p := newPair(t)
 	victim, other := p.ca.Issue("victim.test"), p.ca.Issue("other.test")

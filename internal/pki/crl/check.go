@@ -9,20 +9,32 @@ import (
 	"time"
 )
 
+// A Candidate is a list that may cover a certificate.
+type Candidate struct {
+	*List
+
+	// Signer is the certificate's issuer, or a successor of it that the caller has checked with [KinshipOf].
+	Signer *x509.Certificate
+
+	// Assigned means that the log's operator has named the list. It then stands in for the
+	// distribution point of a certificate that has none.
+	Assigned bool
+}
+
 // Cover returns the lists that together would name the certificate if it were revoked for any reason, or else
 // why they fall short. It does not look whether they do name it.
-func Cover(cert, issuer *x509.Certificate, lists []*List, now time.Time) ([]*List, error) {
-	points, err := directPoints(cert)
+func Cover(cert, issuer *x509.Certificate, candidates []Candidate, now time.Time) ([]*List, error) {
+	points, err := pointsOf(cert)
 	if err != nil {
 		return nil, err
 	}
-	usable, why := issuedFor(cert, issuer, lists)
+	usable, why := usableFor(cert, issuer, candidates)
 	// Newest first, so that the answer names the latest lists.
-	slices.SortStableFunc(usable, func(a, b Verified) int { return b.ThisUpdate.Compare(a.ThisUpdate) })
+	slices.SortStableFunc(usable, func(a, b Candidate) int { return b.ThisUpdate.Compare(a.ThisUpdate) })
 	var by []*List
 	var covered reasons
 	for _, v := range usable {
-		adds, err := v.scope.covers(cert, points)
+		adds, err := v.scope.covers(cert, points, v.Assigned)
 		var parts []*List
 		if err == nil {
 			parts, err = v.complete(cert, usable, now)
@@ -48,38 +60,48 @@ func Cover(cert, issuer *x509.Certificate, lists []*List, now time.Time) ([]*Lis
 	return nil, why
 }
 
-// issuedFor returns the lists that speak for the certificate's issuer, and the faults of those that only bear its name.
-func issuedFor(cert, issuer *x509.Certificate, lists []*List) (usable []Verified, why causes) {
-	for _, l := range lists {
-		if !l.namesIssuerOf(cert) {
+// usableFor returns the lists that speak for the certificate's issuer, and the faults of those that only bear its name.
+func usableFor(cert, issuer *x509.Certificate, candidates []Candidate) (usable []Candidate, why causes) {
+	for _, c := range candidates {
+		if !c.NamesIssuerOf(cert) {
 			continue
 		}
-		if v, err := l.Verify(issuer); err != nil {
+		_, err := c.Verify(c.Signer)
+		switch {
+		case err != nil:
 			why = why.add(err)
-		} else {
-			usable = append(usable, v)
+		case c.ownKeyOnly && !ShareKey(c.Signer, issuer):
+			why = why.add(fmt.Errorf("%w: its CA keeps a list for each key, and this one is for a later key", ErrScope))
+		default:
+			usable = append(usable, c)
 		}
 	}
 	return usable, why
 }
 
-// complete returns v, with a delta if it needs one, provided that they tell all there is in their scope.
-func (v Verified) complete(cert *x509.Certificate, usable []Verified, now time.Time) ([]*List, error) {
-	if v.BaseNumber != nil {
-		return nil, fmt.Errorf("%w: a delta needs a base numbered %v or later", ErrDelta, v.BaseNumber)
+// complete returns base, with a delta if there is one, provided that they tell all there is in their scope.
+func (base Candidate) complete(cert *x509.Certificate, usable []Candidate, now time.Time) ([]*List, error) {
+	if base.BaseNumber != nil {
+		return nil, fmt.Errorf("%w: a delta needs a base numbered %v or later", ErrDelta, base.BaseNumber)
 	}
-	if err := v.conclusive(cert, now); err != nil {
-		return nil, err
+	alone := base.conclusive(cert, now)
+	if alone != nil && !errors.Is(alone, ErrStale) {
+		return nil, alone
 	}
-	if _, certHasDeltas := extensionOf(cert, oidFreshest); !certHasDeltas && !v.hasDeltas {
-		return []*List{v.List}, nil
-	}
+	// A fresh delta brings even a stale base up to date (RFC 5280, 6.3.3 a), if one key signed both (6.3.3 c).
 	for _, delta := range usable {
-		if delta.extends(v.List) && delta.conclusive(cert, now) == nil {
-			return []*List{v.List, delta.List}, nil
+		if delta.extends(base.List) && ShareKey(delta.Signer, base.Signer) && delta.conclusive(cert, now) == nil {
+			return []*List{base.List, delta.List}, nil
 		}
 	}
-	return nil, fmt.Errorf("%w: freshestCRL points to deltas, and no fresh one fits the base", ErrDelta)
+	if alone != nil {
+		return nil, alone
+	}
+	// Deltas are optional (6.3.1 b). Those that are out of reach, as in LDAP, are therefore done without.
+	if len(base.DeltaURLs) > 0 || len(deltaURLs(cert)) > 0 {
+		return nil, fmt.Errorf("%w: freshestCRL points to deltas, and no fresh one fits the base", ErrDelta)
+	}
+	return []*List{base.List}, nil
 }
 
 // conclusive checks what absence from any list, base or delta, depends on.

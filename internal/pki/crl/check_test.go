@@ -45,6 +45,9 @@ func TestCheck(t *testing.T) {
 		otherName  = el(tagDirectoryName, commonName("Other CA"))
 		other      = ext(oidCertificateIssuer, seq(otherName))
 		own        = ext(oidCertificateIssuer, seq(el(tagDirectoryName, ca.cert.RawSubject)))
+		ownName    = el(tagDirectoryName, ca.cert.RawSubject)
+		ownPoint   = el(constructed(0), el(constructed(0), ownName))
+		inLDAP     = seq(pointName("ldap:///CN=Test%20CA?deltaRevocationList"))
 		compromise = []byte{5, 0x60}
 		theRest    = []byte{7, 0x1f, 0x80}
 		stale      = all{hours(-2), hours(-1)}
@@ -89,15 +92,24 @@ func TestCheck(t *testing.T) {
 		}, nil},
 		"point for some reasons": {certExtension(31, seq(pointName(shard1), el(primitive(1), compromise))), []spec{{}}, ErrReasons},
 
-		"base alone":             {nil, []spec{base}, ErrDelta},
-		"certificate has deltas": {certExtension(46, seq(pointName(shard2))), []spec{{}}, ErrDelta},
-		"delta alone":            {nil, []spec{{extensions: delta(5, 6)}}, ErrDelta},
-		"listed in delta":        {nil, []spec{{extensions: delta(5, 6), entries: listed}}, errRevoked},
-		"base and delta":         {nil, []spec{base, {extensions: delta(4, 6)}}, nil},
-		"delta of a later base":  {nil, []spec{base, {extensions: delta(6, 7)}}, ErrDelta},
-		"delta before the base":  {nil, []spec{base, {extensions: delta(3, 4)}}, ErrDelta},
-		"stale delta":            {nil, []spec{base, {extensions: delta(5, 6), dates: stale}}, ErrDelta},
-		"delta of another scope": {nil, []spec{base, {extensions: append(delta(5, 6), idp(flag(1))...)}}, ErrDelta},
+		"list for the issuer's name": {inShard1, []spec{{extensions: idp(ownPoint)}}, nil},
+		"list for its other name":    {certExtension(18, el(tagURI, []byte(shard1))), []spec{{extensions: idp(pointName(shard1))}}, nil},
+		"cRLIssuer is the issuer":    {certExtension(31, seq(pointName(shard1), el(constructed(2), ownName))), []spec{{}}, nil},
+
+		"deltas in LDAP":               {nil, []spec{{extensions: all{ext(oidFreshest, seq(inLDAP))}}}, nil},
+		"certificate's deltas in LDAP": {certExtension(46, inLDAP), []spec{{}}, nil},
+		"deltas in LDAP and HTTP":      {certExtension(46, inLDAP, seq(pointName(shard2))), []spec{{}}, ErrDelta},
+		"stale base, fresh delta":      {nil, []spec{{extensions: base.extensions, dates: stale}, {extensions: delta(5, 6)}}, nil},
+		"stale base, no delta":         {nil, []spec{{extensions: base.extensions, dates: stale}}, ErrStale},
+		"base alone":                   {nil, []spec{base}, ErrDelta},
+		"certificate has deltas":       {certExtension(46, seq(pointName(shard2))), []spec{{}}, ErrDelta},
+		"delta alone":                  {nil, []spec{{extensions: delta(5, 6)}}, ErrDelta},
+		"listed in delta":              {nil, []spec{{extensions: delta(5, 6), entries: listed}}, errRevoked},
+		"base and delta":               {nil, []spec{base, {extensions: delta(4, 6)}}, nil},
+		"delta of a later base":        {nil, []spec{base, {extensions: delta(6, 7)}}, ErrDelta},
+		"delta before the base":        {nil, []spec{base, {extensions: delta(3, 4)}}, ErrDelta},
+		"stale delta":                  {nil, []spec{base, {extensions: delta(5, 6), dates: stale}}, ErrDelta},
+		"delta of another scope":       {nil, []spec{base, {extensions: append(delta(5, 6), idp(flag(1))...)}}, ErrDelta},
 
 		"indirect, own entry":     {nil, []spec{{extensions: idp(flag(4)), entries: all{entry(7), entry(8, other)}}}, errRevoked},
 		"indirect, other's entry": {nil, []spec{{extensions: idp(flag(4)), entries: all{entry(7, other)}}}, ErrIndirect},
@@ -163,7 +175,7 @@ func TestVerifyIssuer(t *testing.T) {
 	if _, err := l.Verify(ca.issue(template("Sub CA", 2, true)).cert); !errors.Is(err, ErrIssuer) {
 		t.Errorf("another name: %v", err)
 	}
-	if !l.namesIssuerOf(&x509.Certificate{RawIssuer: commonName("TEST CA")}) || l.Issuer() != "CN=Test CA" {
+	if !l.NamesIssuerOf(&x509.Certificate{RawIssuer: commonName("TEST CA")}) || l.Issuer() != "CN=Test CA" {
 		t.Errorf("issuer %q has key %x", l.Issuer(), l.issuer)
 	}
 }
@@ -174,9 +186,15 @@ func TestOrderAndTime(t *testing.T) {
 		return ca.list(t, spec{dates: [][]byte{hours(at), hours(at + 1)}, extensions: append(more, ext(oidNumber, integer(n)))})
 	}
 	l := numbered(2, 0)
-	for _, newer := range []*List{numbered(3, -1), numbered(2, 1), ca.list(t, spec{dates: [][]byte{hours(1)}})} {
-		if !l.OlderThan(newer) || newer.OlderThan(l) || newer.OlderThan(newer) || l.Series() != newer.Series() {
-			t.Errorf("number %v of %v is out of order", newer.Number, newer.ThisUpdate)
+	for _, newer := range []*List{numbered(3, 1), numbered(3, 0), numbered(2, 1), ca.list(t, spec{dates: [][]byte{hours(1)}})} {
+		a, b := l.Edition(), newer.Edition()
+		if !a.OlderThan(b) || b.OlderThan(a) || b.OlderThan(b) || l.Series() != newer.Series() {
+			t.Errorf("%v is out of order", b)
+		}
+	}
+	for _, restored := range []*List{numbered(1, 1), numbered(3, -1)} {
+		if a, b := l.Edition(), restored.Edition(); a.OlderThan(b) || b.OlderThan(a) {
+			t.Errorf("%v is taken for a replay, or makes one", b)
 		}
 	}
 	for _, e := range [][]byte{ext(oidDeltaIndicator, integer(1)), ext(oidIssuingPoint, seq(pointName("http://ca.test/1")))} {

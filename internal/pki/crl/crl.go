@@ -1,17 +1,20 @@
 // Package crl reads and judges certificate revocation lists (RFC 5280, sections 5 and 6.3).
 //
-// [Read] turns bytes into a [List], and [List.Verify] ties a list to an issuer. Two questions can then be asked:
+// [Split] finds the lists in a file, [Read] turns one into a [List], and [List.Verify] ties it to a CA.
+// Two questions can then be asked:
 //
 //   - Does the list revoke a certificate? That depends neither on the time nor on the list's scope, since a
-//     revocation, a hold included, is final. See [Verified.FirstRevoked].
+//     revocation, a hold included, is final. See [FindRevocation].
 //   - Do the lists cover a certificate, so that its absence from them means something? That takes lists that are
 //     fresh, in scope and together complete. See [Cover].
 //
-// Only lists signed with the key of the certificate's own issuer count.
+// A list counts only if it is signed with the key of the certificate's own issuer, or with a key that
+// succeeded it. See [KinshipOf].
 package crl
 
 import (
 	"cmp"
+	"crypto"
 	"crypto/sha256"
 	"crypto/x509"
 	"encoding/binary"
@@ -25,7 +28,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 )
 
-// Limits on a list, in bytes. Input past any of them is refused with [ErrTooLarge].
+// Limits, in bytes but for MaxLists. Input past any of them is refused with [ErrTooLarge].
 const (
 	// MaxSize bounds the DER.
 	MaxSize = 128 << 20
@@ -33,6 +36,8 @@ const (
 	MaxInput = 512 << 20
 	// MaxEd25519Size bounds the signed part of an Ed25519 list, which has to be kept whole to be verified.
 	MaxEd25519Size = 4 << 20
+	// MaxLists bounds the lists in one input.
+	MaxLists = 4096
 	// maxField bounds each entry, the issuer's name, the extensions and the signature.
 	maxField = 64 << 10
 )
@@ -118,15 +123,16 @@ type List struct {
 	DeltaURLs  []string  // the HTTP locations of this list's deltas
 	Entries    int       // all of them, whether or not they revoke
 
-	issuer    name
-	scope     scope
-	hasDeltas bool
-	delegated bool  // some entry has a certificateIssuer
-	foreign   bool  // some entry belongs to another issuer
-	unusable  error // why the list may not be used at all
-	revoked   []SerialKey
-	signature signature
-	signer    atomic.Pointer[[]byte] // the SubjectPublicKeyInfo under which the signature last verified
+	issuer           Name
+	scope            scope
+	ownKeyOnly       bool  // the CA, which is AD CS, publishes a list for each of its keys
+	respelledEntries bool  // some certificateIssuer is the list's own issuer, but not under the first rules
+	delegated        bool  // some entry has a certificateIssuer
+	foreign          bool  // some entry belongs to another issuer
+	unusable         error // why the list may not be used at all
+	revoked          []SerialKey
+	signature        signature
+	signer           atomic.Pointer[[]byte] // the SubjectPublicKeyInfo under which the signature last verified
 }
 
 // Issuer returns the issuer's name, for display.
@@ -138,15 +144,14 @@ func (l *List) Series() string {
 	return fmt.Sprintf("%x/%x/%t", l.issuer, l.scope.raw, l.BaseNumber != nil)
 }
 
-// OlderThan reports whether l precedes another list of its series: by number, and failing that by date.
-func (l *List) OlderThan(other *List) bool {
-	if l.Number != nil && other.Number != nil {
-		if c := l.Number.Cmp(other.Number); c != 0 {
-			return c < 0
-		}
-	}
-	return l.ThisUpdate.Before(other.ThisUpdate)
-}
+// IssuerName returns the issuer's name, for matching.
+func (l *List) IssuerName() Name { return l.issuer }
+
+// Unrestricted reports whether l is a complete list of all its issuer's certificates.
+func (l *List) Unrestricted() bool { return l.BaseNumber == nil && l.scope.raw == "" }
+
+// Edition returns the list's place in its series.
+func (l *List) Edition() Edition { return Edition{Date: l.ThisUpdate, Number: l.Number} }
 
 // CheckTime returns [ErrNotYetValid], [ErrStale] or nil. A list with no nextUpdate never goes stale.
 func (l *List) CheckTime(now time.Time) error {
@@ -165,30 +170,47 @@ type Verified struct {
 	Signer *x509.Certificate
 }
 
-// Verify checks that issuer signed the list, may do so, and put nothing in it that forbids its use.
-// It looks at no clock. Repeating it with the same issuer is cheap.
-func (l *List) Verify(issuer *x509.Certificate) (Verified, error) {
-	if l.issuer != canonicalName(issuer.RawSubject) {
-		return Verified{}, fmt.Errorf("%w: %q, not %q", ErrIssuer, l.Issuer(), displayName(issuer.RawSubject))
+// CheckSigner checks that the list bears issuer's name and signature. Repeating it with the same issuer is cheap.
+func (l *List) CheckSigner(issuer *x509.Certificate) error {
+	if !l.namesIssuer(issuer.RawSubject) {
+		return fmt.Errorf("%w: %q, not %q", ErrIssuer, l.Issuer(), displayName(issuer.RawSubject))
 	}
 	spki := issuer.RawSubjectPublicKeyInfo
-	if known := l.signer.Load(); known == nil || !slices.Equal(*known, spki) {
-		if err := l.signature.verify(issuer.PublicKey); err != nil {
-			return Verified{}, err
-		}
-		if len(spki) > 0 {
-			spki = slices.Clone(spki)
-			l.signer.Store(&spki)
-		}
+	if known := l.signer.Load(); known != nil && slices.Equal(*known, spki) {
+		return nil
 	}
-	// RFC 5280, 6.3.3 (f). An empty key usage and an absent one both parse as zero.
-	if _, limited := extensionOf(issuer, oidKeyUsage); limited && issuer.KeyUsage&x509.KeyUsageCRLSign == 0 {
+	if err := l.signature.verify(issuer.PublicKey); err != nil {
+		return err
+	}
+	if len(spki) > 0 {
+		spki = slices.Clone(spki)
+		l.signer.Store(&spki)
+	}
+	return nil
+}
+
+// Verify checks that issuer signed the list, may do so, and put nothing in it that forbids its use.
+// It looks at no clock.
+func (l *List) Verify(issuer *x509.Certificate) (Verified, error) {
+	if l.signature.hash == crypto.MD5 && l.namesIssuer(issuer.RawSubject) {
+		return Verified{}, fmt.Errorf("%w: MD5 is insecure", ErrAlgorithm)
+	}
+	if err := l.CheckSigner(issuer); err != nil {
+		return Verified{}, err
+	}
+	if !allows(issuer, x509.KeyUsageCRLSign) { // RFC 5280, 6.3.3 (f)
 		return Verified{}, ErrKeyUsage
 	}
 	if l.unusable != nil {
 		return Verified{}, l.unusable
 	}
 	return Verified{List: l, Signer: issuer}, nil
+}
+
+func allows(cert *x509.Certificate, usage x509.KeyUsage) bool {
+	// An empty key usage and an absent one both parse as zero.
+	_, limited := extensionOf(cert, oidKeyUsage)
+	return !limited || cert.KeyUsage&usage != 0
 }
 
 // Revokes reports whether the list revokes the issuer's certificate with that serial number.

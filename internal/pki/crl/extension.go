@@ -25,6 +25,8 @@ const (
 	oidDistributionPoints oid = "\x55\x1d\x1f"
 	oidAuthorityKeyID     oid = "\x55\x1d\x23"
 	oidFreshest           oid = "\x55\x1d\x2e"
+
+	oidMicrosoftCAVersion oid = "\x2b\x06\x01\x04\x01\x82\x37\x15\x01" // 1.3.6.1.4.1.311.21.1
 )
 
 const reasonRemoveFromCRL = 8
@@ -96,6 +98,9 @@ func (l *List) parseExtensions(explicit cryptobyte.String) error {
 }
 
 func (l *List) parseExtension(e extension) bool {
+	if oid(e.id) == oidMicrosoftCAVersion {
+		l.ownKeyOnly = true
+	}
 	switch oid(e.id) {
 	case oidNumber:
 		l.Number = new(big.Int)
@@ -107,7 +112,6 @@ func (l *List) parseExtension(e extension) bool {
 		return l.scope.parse(e.value, l.RawIssuer)
 	case oidFreshest:
 		points, ok := parsePoints(e.value, l.RawIssuer)
-		l.hasDeltas = true
 		l.DeltaURLs = httpURLs(points)
 		return ok
 	case oidAuthorityKeyID, oidIssuerAltName:
@@ -162,5 +166,8 @@ func (p *parser) changeIssuer(value cryptobyte.String) bool {
 	names, ok := parseGeneralNames(s)
 	p.list.delegated = true
 	p.otherIssuer = !namesOnly(names, p.list.issuer)
+	if !p.otherIssuer && !namesInASCII(s, p.list.RawIssuer) {
+		p.list.respelledEntries = true
+	}
 	return ok
 }

@@ -178,7 +178,11 @@ func Check(chain []*x509.Certificate, lists []*List, now time.Time) Status {
 	}
 	var by [][]*List
 	for i, cert := range chain[:len(chain)-1] {
-		covering, err := Cover(cert, chain[i+1], lists, now)
+		var candidates []Candidate
+		for _, l := range lists {
+			candidates = append(candidates, Candidate{List: l, Signer: chain[i+1]})
+		}
+		covering, err := Cover(cert, chain[i+1], candidates, now)
 		if err != nil {
 			return Status{Err: fmt.Errorf("certificate %d of the chain (%q): %w", i+1, cert.Subject, err)}
 		}

@@ -5,19 +5,28 @@ import (
 	stdasn1 "encoding/asn1"
 	"slices"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
+	"golang.org/x/text/cases"
+	"golang.org/x/text/unicode/norm"
 )
 
-// A name is a distinguished name in a form that is equal for names that match.
-type name string
+// A Name is a distinguished name in a form that is equal for names that match.
+type Name string
 
-// canonicalName follows RFC 5280, 7.1 as far as ASCII goes: it ignores case, insignificant spaces, the order within
-// an RDN and the choice among PrintableString, UTF8String and IA5String. All else must be the same bytes, so that
-// the outcome never depends on a Unicode version.
-func canonicalName(der []byte) name {
-	verbatim := name("?" + string(der))
+// NameOf returns the Name of a DER distinguished name. It follows RFC 5280, 7.1: the order within
+// an RDN and the string type make no difference, and neither does what RFC 4518 prepares away.
+func NameOf(der []byte) Name { return canonicalName(der, prepareString) }
+
+// asciiNameOf is NameOf under the first rules, which knew only ASCII. See [List.NeedsUpgrade].
+func asciiNameOf(der []byte) Name { return canonicalName(der, prepareASCII) }
+
+// canonicalName rewrites each attribute that prepare can read, and leaves the others as they are.
+func canonicalName(der []byte, prepare func(asn1.Tag, []byte) (string, bool)) Name {
+	verbatim := Name("?" + string(der))
 	s := cryptobyte.String(der)
 	var rdns cryptobyte.String
 	if !s.ReadASN1(&rdns, asn1.SEQUENCE) || !s.Empty() {
@@ -37,16 +46,98 @@ func canonicalName(der []byte) name {
 				!attribute.ReadAnyASN1(&value, &tag) || !attribute.Empty() {
 				return verbatim
 			}
-			if tag == asn1.PrintableString || tag == asn1.UTF8String || tag == asn1.IA5String {
-				words := strings.FieldsFunc(lowerASCII(string(value)), func(r rune) bool { return r == ' ' })
-				tag, value = asn1.UTF8String, []byte(strings.Join(words, " "))
+			if text, ok := prepare(tag, value); ok {
+				tag, value = asn1.UTF8String, []byte(text)
 			}
 			attributes = append(attributes, string(id)+string(wrap(tag, value)))
 		}
 		slices.Sort(attributes)
 		out = append(out, wrap(asn1.SET, []byte(strings.Join(attributes, "")))...)
 	}
-	return name(out)
+	return Name(out)
+}
+
+func prepareASCII(tag asn1.Tag, value []byte) (string, bool) {
+	if tag != asn1.PrintableString && tag != asn1.UTF8String && tag != asn1.IA5String {
+		return "", false
+	}
+	return squeezeSpaces(lowerASCII(string(value))), true
+}
+
+// prepareString takes the steps of RFC 4518, section 2. Unicode keeps the case folding and the
+// normal form of an assigned character stable, so builds with different tables agree.
+func prepareString(tag asn1.Tag, value []byte) (string, bool) {
+	text, ok := transcode(tag, value)
+	if !ok || !utf8.ValidString(text) {
+		// Such text has no prepared form, but it still matches wherever the first rules let it.
+		return prepareASCII(tag, value)
+	}
+	text = strings.Map(mapCharacter, text)
+	if isASCII(text) {
+		return squeezeSpaces(lowerASCII(text)), true
+	}
+	// A normal form may bring out capitals, as with U+2121, and folding may undo a normal form.
+	for range 2 {
+		text = norm.NFKC.String(cases.Fold().String(text))
+	}
+	return squeezeSpaces(text), true
+}
+
+const (
+	tagUniversalString asn1.Tag = 28
+	tagBMPString       asn1.Tag = 30
+)
+
+func transcode(tag asn1.Tag, value []byte) (string, bool) {
+	switch tag {
+	case asn1.PrintableString, asn1.UTF8String, asn1.IA5String:
+		return string(value), true
+	case asn1.T61String: // in practice Latin-1, as OpenSSL and crypto/x509 read it
+		return decodeFixedWidth(value, 1)
+	case tagBMPString:
+		return decodeFixedWidth(value, 2)
+	case tagUniversalString:
+		return decodeFixedWidth(value, 4)
+	}
+	return "", false
+}
+
+// decodeFixedWidth reads big-endian code points.
+func decodeFixedWidth(value []byte, width int) (string, bool) {
+	var text strings.Builder
+	for unit := range slices.Chunk(value, width) {
+		var r rune
+		for _, b := range unit {
+			r = r<<8 | rune(b)
+		}
+		if len(unit) < width || !utf8.ValidRune(r) {
+			return "", false
+		}
+		text.WriteRune(r)
+	}
+	return text.String(), true
+}
+
+// mapCharacter is RFC 4518, 2.2, but for the case folding. It returns -1 for a character to drop.
+func mapCharacter(r rune) rune {
+	switch {
+	case ' ' <= r && r <= '~':
+		return r
+	case unicode.IsSpace(r):
+		return ' '
+	case r == 0x034f, r == 0x1806, 0x180b <= r && r <= 0x180d, 0xfe00 <= r && r <= 0xfe0f, r == 0xfffc,
+		unicode.In(r, unicode.Cc, unicode.Cf):
+		return -1
+	}
+	return r
+}
+
+func squeezeSpaces(s string) string {
+	return strings.Join(strings.FieldsFunc(s, func(r rune) bool { return r == ' ' }), " ")
+}
+
+func isASCII(s string) bool {
+	return !strings.ContainsFunc(s, func(r rune) bool { return r > unicode.MaxASCII })
 }
 
 func lowerASCII(s string) string {
@@ -65,67 +156,4 @@ func displayName(der []byte) string {
 		return "(unreadable name)"
 	}
 	return rdns.String()
-}
-
-func primitive(n uint8) asn1.Tag   { return asn1.Tag(n).ContextSpecific() }
-func constructed(n uint8) asn1.Tag { return primitive(n).Constructed() }
-
-const (
-	tagDirectoryName asn1.Tag = 0xa4
-	tagURI           asn1.Tag = 0x86
-)
-
-// A generalName is a GeneralName in a form that is equal for names that match.
-type generalName struct {
-	tag   asn1.Tag
-	value string
-}
-
-func directoryName(der []byte) generalName {
-	return generalName{tagDirectoryName, string(canonicalName(der))}
-}
-
-// parseGeneralNames parses the content of a GeneralNames, which may not be empty.
-func parseGeneralNames(s cryptobyte.String) (names []generalName, ok bool) {
-	for !s.Empty() {
-		var value cryptobyte.String
-		var tag asn1.Tag
-		if !s.ReadAnyASN1(&value, &tag) {
-			return nil, false
-		}
-		switch tag {
-		case tagDirectoryName:
-			names = append(names, directoryName(value))
-		case tagURI:
-			names = append(names, generalName{tag, canonicalURI(string(value))})
-		default:
-			names = append(names, generalName{tag, string(value)})
-		}
-	}
-	return names, len(names) > 0
-}
-
-// canonicalURI lowers the scheme and the host (RFC 5280, 7.4). Shards differ in the rest, which is left alone.
-func canonicalURI(uri string) string {
-	scheme, rest, ok := strings.Cut(uri, "://")
-	if !ok || strings.ContainsAny(scheme, ":/?#") {
-		return uri
-	}
-	end := strings.IndexAny(rest+"/", "/?#")
-	host := strings.LastIndexByte(rest[:end], '@') + 1
-	return lowerASCII(scheme) + "://" + rest[:host] + lowerASCII(rest[host:end]) + rest[end:]
-}
-
-// namesOnly reports whether want is among the names, and no other distinguished name is.
-func namesOnly(names []generalName, want name) bool {
-	found := false
-	for _, n := range names {
-		if n.tag == tagDirectoryName {
-			if name(n.value) != want {
-				return false
-			}
-			found = true
-		}
-	}
-	return found
 }

@@ -23,17 +23,27 @@ const (
 	tagExtensions      = 0xa0
 )
 
-// Read reads the one list in r, in any form that [DER] takes, and keeps 16 bytes for each revoked serial number.
+// Read reads the one list in r, in any form that [Split] takes, and keeps 16 bytes for each revoked serial number.
 // It fails with [ErrMalformed], [ErrTooLarge] or an error of r. A list that is well-formed but cannot be used is
 // refused later, by [List.Verify].
-func Read(r io.Reader) (*List, error) {
-	whole := sha256.New()
-	p := parser{in: bufio.NewReaderSize(io.TeeReader(DER(r), whole), maxField), list: new(List)}
-	if err := p.certificateList(); err != nil {
+func Read(r io.Reader) (list *List, err error) {
+	err = Split(r, func(der io.Reader) (err error) {
+		if list != nil {
+			return malformed("there is a second list where one was expected")
+		}
+		list, err = readDER(der)
+		return err
+	})
+	if err != nil {
 		return nil, err
 	}
-	// What follows the list is checked only at the end of the stream.
-	if _, err := io.Copy(io.Discard, p.in); err != nil {
+	return list, nil
+}
+
+func readDER(der io.Reader) (*List, error) {
+	whole := sha256.New()
+	p := parser{in: bufio.NewReaderSize(io.TeeReader(der, whole), maxField), list: new(List)}
+	if err := p.certificateList(); err != nil {
 		return nil, err
 	}
 	l := p.list
@@ -178,7 +188,7 @@ func (p *parser) tbsCertList(end int64) (algorithm []byte, err error) {
 	*sig = parseAlgorithm(algorithm)
 	var digest hash.Hash
 	switch {
-	case sig.refusal != nil:
+	case sig.unsupported != nil:
 		p.signed = nil
 	case sig.scheme != schemeEd25519:
 		digest = sig.hash.New()
@@ -217,7 +227,7 @@ func (p *parser) body(end int64) error {
 		return err
 	}
 	l.RawIssuer = wrap(asn1.SEQUENCE, issuer)
-	l.issuer = canonicalName(l.RawIssuer)
+	l.issuer = NameOf(l.RawIssuer)
 	l.ThisUpdate, err = p.optionalTime(end, "thisUpdate")
 	if err != nil {
 		return err

@@ -11,6 +11,7 @@ import (
 	"crypto/sha256"
 	"crypto/x509"
 	stdasn1 "encoding/asn1"
+	"encoding/base64"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -18,6 +19,7 @@ import (
 	"math/big"
 	mathrand "math/rand/v2"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -30,19 +32,92 @@ import (
 func forms(der []byte) map[string]string {
 	text := toPEM(der)
 	crlf := strings.ReplaceAll(text, "\n", "\r\n")
+	dashes := strings.ReplaceAll(text, "-----", "\u2014\u2013")
 	return map[string]string{
-		"DER":              string(der),
-		"DER and newline":  string(der) + "\r\n",
-		"PEM":              text,
-		"BOM":              "\ufeff" + text,
-		"CRLF":             crlf,
-		"one line":         strings.ReplaceAll(text, "\n", ""),
-		"indented":         "crl: |\n \t" + strings.ReplaceAll(text, "\n", "\n \t"),
-		"text around":      "0 0 é" + strings.Repeat("-", 1010) + "\n" + text + "the end\n",
-		"with certificate": strings.ReplaceAll(toPEM([]byte("other")), "X509 CRL", "CERTIFICATE") + text,
-		"UTF-16LE":         must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String("é\n" + crlf)),
-		"UTF-16BE, no BOM": must(unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewEncoder().String(text)),
-		"UTF-32":           must(utf32.UTF32(utf32.LittleEndian, utf32.UseBOM).NewEncoder().String(text)),
+		"DER":                  string(der),
+		"DER and newline":      string(der) + "\r\n",
+		"PEM":                  text,
+		"BOM":                  "\ufeff" + text,
+		"CRLF":                 crlf,
+		"one line":             strings.ReplaceAll(text, "\n", ""),
+		"indented":             "crl: |\n \t" + strings.ReplaceAll(text, "\n", "\n \t"),
+		"text around":          "0 0 é" + strings.Repeat("-", 1010) + "\n" + text + "the end\n",
+		"with certificate":     strings.ReplaceAll(toPEM([]byte("other")), "X509 CRL", "CERTIFICATE") + text,
+		"UTF-16LE":             must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String("é\n" + crlf)),
+		"UTF-16BE, no BOM":     must(unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewEncoder().String(text)),
+		"bare base64":          base64.StdEncoding.EncodeToString(der) + "\n",
+		"bare lines":           strings.Join(strings.Split(text, "\n")[1:strings.Count(text, "\n")-1], "\n"),
+		"JSON":                 `{"data":{"crl":` + strconv.Quote(crlf) + `}}`,
+		"en dashes":            dashes,
+		"en dashes, UTF-16LE":  must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(dashes)),
+		"en dashes, UTF-16BE":  must(unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewEncoder().String(dashes)),
+		"dashes lost":          strings.NewReplacer("CRL-----\n", "CRL\n", "-----END", "---END").Replace(text),
+		"odd spaces":           strings.NewReplacer(" ", "\u00a0", "\n", "\u200b\n").Replace(text),
+		"comments":             "# -----BEGIN X509 CRL-----\n" + strings.Replace(text, "\n", "\n # note\n", 2),
+		"prose":                "BEGIN X509 CRL starts it, and END X509 CRL ends it.\n" + text,
+		"PKCS#7":               string(pkcs7(el, der)),
+		"PKCS#7, BER":          string(pkcs7(indefinite, der)),
+		"PKCS#7, PEM":          relabel(toPEM(pkcs7(el, der)), "PKCS7"),
+		"PKCS#7, from Windows": relabel(toPEM(pkcs7(indefinite, der)), "CERTIFICATE"),
+		"UTF-32":               must(utf32.UTF32(utf32.LittleEndian, utf32.UseBOM).NewEncoder().String(text)),
+	}
+}
+
+func relabel(text, label string) string { return strings.ReplaceAll(text, "X509 CRL", label) }
+
+func indefinite(tag asn1.Tag, parts ...[]byte) []byte {
+	return slices.Concat([]byte{byte(tag), 0x80}, slices.Concat(parts...), []byte{0, 0})
+}
+
+// pkcs7 is a SignedData with one other object and the lists.
+func pkcs7(element func(asn1.Tag, ...[]byte) []byte, lists ...[]byte) []byte {
+	contentType := func(n int) []byte { return must(stdasn1.Marshal(stdasn1.ObjectIdentifier{1, 2, 840, 113549, 1, 7, n})) }
+	return element(asn1.SEQUENCE, contentType(2), element(constructed(0), element(asn1.SEQUENCE,
+		integer(1), el(asn1.SET), element(asn1.SEQUENCE, contentType(1)),
+		element(constructed(0), seq(integer(1))), element(constructed(1), lists...), el(asn1.SET))))
+}
+
+func splitAll(r io.Reader) (lists [][]byte, err error) {
+	err = Split(r, func(der io.Reader) error {
+		list, err := io.ReadAll(der)
+		lists = append(lists, list)
+		return err
+	})
+	return lists, err
+}
+
+func TestSeveralLists(t *testing.T) {
+	ca := newCA(newKey(), 0)
+	a, b := ca.der(spec{entries: many(1)}), ca.der(spec{entries: many(300)})
+	inputs := map[string]string{
+		"joined lines":       strings.TrimSpace(toPEM(a)) + toPEM(b),
+		"one PKCS#7":         string(pkcs7(el, a, b)),
+		"certificate amid":   toPEM(a) + relabel(toPEM(ca.cert.Raw), "CERTIFICATE") + toPEM(b),
+		"appended in UTF-16": toPEM(a) + forms(b)["UTF-16LE"],
+	}
+	for name, first := range forms(a) {
+		inputs[name] = first + forms(b)[name]
+	}
+	for name, in := range inputs {
+		got, err := splitAll(strings.NewReader(in))
+		if err != nil || !slices.EqualFunc(got, [][]byte{a, b}, bytes.Equal) {
+			t.Errorf("%s: %d lists, %v", name, len(got), err)
+		}
+	}
+
+	second := toPEM(b)
+	for name, damaged := range map[string]string{
+		"no BEGIN line": second[strings.Index(second, "\n"):],
+		"no END line":   second[:strings.Index(second, "-----END")],
+		"cut in BEGIN":  second[:15],
+		"a line lost":   second[:90] + second[155:],
+	} {
+		if _, err := splitAll(strings.NewReader(toPEM(a) + damaged)); !errors.Is(err, ErrMalformed) {
+			t.Errorf("a second list with %s: %v", name, err)
+		}
+	}
+	if _, err := splitAll(bytes.NewReader(bytes.Repeat(a, MaxLists+1))); !errors.Is(err, ErrTooLarge) {
+		t.Errorf("too many lists: %v", err)
 	}
 }
 
@@ -51,9 +126,9 @@ func TestForms(t *testing.T) {
 	for _, n := range []int{0, 1000} {
 		der := ca.der(spec{entries: many(n)})
 		for name, form := range forms(der) {
-			got, err := io.ReadAll(DER(iotest.OneByteReader(strings.NewReader(form))))
-			if err != nil || !bytes.Equal(got, der) {
-				t.Errorf("%s: DER gave %d of %d bytes, %v", name, len(got), len(der), err)
+			got, err := splitAll(iotest.OneByteReader(strings.NewReader(form)))
+			if err != nil || len(got) != 1 || !bytes.Equal(got[0], der) {
+				t.Errorf("%s: Split gave %d lists, %v", name, len(got), err)
 			}
 			l, err := Read(&eagerEOF{strings.NewReader(form)})
 			if err != nil {
@@ -95,7 +170,7 @@ func TestMalformed(t *testing.T) {
 		"two numbers":      string(ca.der(spec{extensions: [][]byte{number, number}})),
 		"bad scope":        string(ca.der(spec{extensions: [][]byte{ext(oidIssuingPoint, seq(flag(9)))}})),
 	}
-	for _, whole := range []string{string(der), strings.TrimSpace(text)} {
+	for _, whole := range []string{string(der), strings.TrimRight(text, "-\n"), string(pkcs7(indefinite, der))} {
 		for n := range len(whole) {
 			inputs[fmt.Sprint(n, " bytes of ", len(whole))] = whole[:n]
 		}
@@ -217,8 +292,8 @@ func TestWeakAlgorithmsAreNamed(t *testing.T) {
 		algorithm []byte
 		want      string
 	}{
-		{seq(pkcs1(5)), "SHA-1"}, {seq(pkcs1(10), seq()), "SHA-1"}, {seq(pkcs1(4)), "MD5"},
-		{seq(pkcs1(10)), "bad parameters"}, {seq(pkcs1(14)), "1.2.840.113549.1.1.14"},
+		{seq(pkcs1(4)), "MD5"}, {seq(pkcs1(2)), "MD2"},
+		{seq(pkcs1(10)), "bad parameters"}, {seq(pkcs1(99)), "1.2.840.113549.1.1.99"},
 	} {
 		_, err := ca.list(t, spec{algorithm: c.algorithm}).Verify(ca.cert)
 		if !errors.Is(err, ErrAlgorithm) || !strings.Contains(err.Error(), c.want) {
@@ -248,11 +323,11 @@ func FuzzRead(f *testing.F) {
 			}
 			return
 		}
-		der, err := io.ReadAll(DER(bytes.NewReader(data)))
-		if err != nil || sha256.Sum256(der) != l.Hash {
-			t.Fatalf("DER disagrees with Read: %v", err)
+		lists, err := splitAll(bytes.NewReader(data))
+		if err != nil || sha256.Sum256(lists[0]) != l.Hash {
+			t.Fatalf("Split disagrees with Read: %v", err)
 		}
-		if std, err := x509.ParseRevocationList(der); err == nil {
+		if std, err := x509.ParseRevocationList(lists[0]); err == nil {
 			agree(t, l, std)
 		}
 		if s := Check([]*x509.Certificate{leaf.cert, ca.cert}, []*List{l}, testTime()); s.CoveredBy != nil {

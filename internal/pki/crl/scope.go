@@ -94,7 +94,8 @@ func (sc *scope) parse(value cryptobyte.String, issuer []byte) bool {
 type point struct {
 	names    []generalName
 	excluded reasons
-	indirect bool // it has a cRLIssuer
+	indirect bool // its cRLIssuer is not the issuer itself
+	implied  bool // it is not in the certificate, but stands for the issuer's own names
 }
 
 func parsePoints(value cryptobyte.String, issuer []byte) (points []point, ok bool) {
@@ -105,22 +106,29 @@ func parsePoints(value cryptobyte.String, issuer []byte) (points []point, ok boo
 	for !list.Empty() {
 		var s, crlIssuer cryptobyte.String
 		var p point
+		var hasIssuer bool
 		if !list.ReadASN1(&s, asn1.SEQUENCE) || !readPointName(&s, issuer, &p.names) ||
 			!readExcluded(&s, primitive(1), &p.excluded) ||
-			!s.ReadOptionalASN1(&crlIssuer, &p.indirect, constructed(2)) || !s.Empty() {
+			!s.ReadOptionalASN1(&crlIssuer, &hasIssuer, constructed(2)) || !s.Empty() {
 			return nil, false
+		}
+		if hasIssuer {
+			names, _ := parseGeneralNames(crlIssuer) // unreadable names are not the issuer's
+			p.indirect = !namesOnly(names, NameOf(issuer))
+			if p.names == nil {
+				p.names = names // RFC 5280, 6.3.3 (b) (2) (i)
+			}
 		}
 		points = append(points, p)
 	}
 	return points, true
 }
 
-// directPoints returns the distribution points at which the certificate's own issuer publishes.
-func directPoints(cert *x509.Certificate) ([]point, error) {
+// pointsOf returns the distribution points at which the certificate's own issuer publishes.
+func pointsOf(cert *x509.Certificate) ([]point, error) {
 	value, present := extensionOf(cert, oidDistributionPoints)
 	if !present {
-		// RFC 5280, 6.3.3, last paragraph.
-		return []point{{names: []generalName{directoryName(cert.RawIssuer)}}}, nil
+		return []point{impliedPoint(cert)}, nil
 	}
 	points, ok := parsePoints(value, cert.RawIssuer)
 	if !ok || len(points) == 0 {
@@ -130,11 +138,24 @@ func directPoints(cert *x509.Certificate) ([]point, error) {
 	if len(points) == 0 {
 		return nil, fmt.Errorf("%w: the certificate leaves its revocation to a cRLIssuer", ErrIndirect)
 	}
-	return points, nil
+	return append(points, impliedPoint(cert)), nil
+}
+
+// impliedPoint is the one that every certificate has, by the last paragraph of RFC 5280, 6.3.3.
+func impliedPoint(cert *x509.Certificate) point {
+	p := point{implied: true, names: []generalName{directoryName(cert.RawIssuer)}}
+	value, _ := extensionOf(cert, oidIssuerAltName)
+	encoded := cryptobyte.String(value)
+	var content cryptobyte.String
+	if encoded.ReadASN1(&content, asn1.SEQUENCE) {
+		altNames, _ := parseGeneralNames(content) // unreadable names match nothing
+		p.names = append(p.names, altNames...)
+	}
+	return p
 }
 
 // covers returns the reasons for which a list of this scope would name the certificate (RFC 5280, 6.3.3 b and d).
-func (sc *scope) covers(cert *x509.Certificate, points []point) (reasons, error) {
+func (sc *scope) covers(cert *x509.Certificate, points []point, assigned bool) (reasons, error) {
 	isCA := cert.BasicConstraintsValid && cert.IsCA
 	if sc.onlyUser && isCA {
 		return 0, fmt.Errorf("%w: it lists end-entity certificates only", ErrScope)
@@ -144,7 +165,12 @@ func (sc *scope) covers(cert *x509.Certificate, points []point) (reasons, error)
 	}
 	var covered reasons
 	for _, p := range points {
-		if sc.names == nil || slices.ContainsFunc(p.names, func(n generalName) bool { return slices.Contains(sc.names, n) }) {
+		named := slices.ContainsFunc(p.names, func(n generalName) bool { return slices.Contains(sc.names, n) })
+		onlyPoint := p.implied && len(points) == 1
+		// A list that names no point may be the one that a point limits to some reasons. So it
+		// counts for the implied point only if there is no other.
+		unnamed := sc.names == nil && (!p.implied || onlyPoint)
+		if named || unnamed || assigned && onlyPoint {
 			covered |= allReasons &^ p.excluded &^ sc.excluded
 		}
 	}
@@ -154,15 +180,21 @@ func (sc *scope) covers(cert *x509.Certificate, points []point) (reasons, error)
 	return covered, nil
 }
 
-// URLs returns the HTTP locations at which the certificate's own issuer publishes its lists, deltas included.
+// URLs returns the HTTP locations that the certificate gives for its lists, deltas included.
 // A list may name more in [List.DeltaURLs].
+//
+// A point with another cRLIssuer is among them, since FreeIPA names one and then signs the list itself.
 func URLs(cert *x509.Certificate) []string {
-	points, _ := directPoints(cert) // Cover reports the error
-	if value, present := extensionOf(cert, oidFreshest); present {
-		deltas, _ := parsePoints(value, cert.RawIssuer)
-		points = append(points, deltas...)
-	}
-	return httpURLs(points)
+	return httpURLs(append(pointsIn(cert, oidDistributionPoints), pointsIn(cert, oidFreshest)...))
+}
+
+func deltaURLs(cert *x509.Certificate) []string { return httpURLs(pointsIn(cert, oidFreshest)) }
+
+// pointsIn returns the points in one of the certificate's extensions, or none if that is malformed.
+func pointsIn(cert *x509.Certificate, id oid) []point {
+	value, _ := extensionOf(cert, id)
+	points, _ := parsePoints(value, cert.RawIssuer)
+	return points
 }
 
 func httpURLs(points []point) []string {
@@ -170,7 +202,7 @@ func httpURLs(points []point) []string {
 	for _, p := range points {
 		for _, n := range p.names {
 			isHTTP := n.tag == tagURI && (strings.HasPrefix(n.value, "http://") || strings.HasPrefix(n.value, "https://"))
-			if isHTTP && !p.indirect && !slices.Contains(urls, n.value) {
+			if isHTTP && !slices.Contains(urls, n.value) {
 				urls = append(urls, n.value)
 			}
 		}

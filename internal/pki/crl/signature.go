@@ -4,7 +4,10 @@ import (
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
+	_ "crypto/md5" // to tell whose list is being refused
 	"crypto/rsa"
+	_ "crypto/sha1"   // for crypto.SHA1
+	_ "crypto/sha3"   // for crypto.SHA3_256 and its kin
 	_ "crypto/sha512" // for crypto.SHA384 and crypto.SHA512
 	"fmt"
 
@@ -23,46 +26,63 @@ const (
 
 // signature is what it takes to verify a list after its bytes are gone.
 type signature struct {
-	refusal    error // set if the algorithm is not accepted
-	scheme     scheme
-	hash       crypto.Hash
-	saltLength int
-	message    []byte // the digest of the TBSCertList, or for Ed25519 all of it
-	value      []byte
+	unsupported error // set if the signature cannot be checked
+	scheme      scheme
+	hash        crypto.Hash
+	saltLength  int
+	message     []byte // the digest of the TBSCertList, or for Ed25519 all of it
+	value       []byte
 }
 
 func refuseAlgorithm(name string) signature {
-	return signature{refusal: fmt.Errorf("%w: %s", ErrAlgorithm, name)}
+	return signature{unsupported: fmt.Errorf("%w: %s", ErrAlgorithm, name)}
 }
 
 // parseAlgorithm parses the content of an AlgorithmIdentifier.
 func parseAlgorithm(s cryptobyte.String) signature {
-	switch id := readOID(&s); id {
-	case "1.2.840.113549.1.1.11":
-		return signature{scheme: schemePKCS1, hash: crypto.SHA256}
-	case "1.2.840.113549.1.1.12":
-		return signature{scheme: schemePKCS1, hash: crypto.SHA384}
-	case "1.2.840.113549.1.1.13":
-		return signature{scheme: schemePKCS1, hash: crypto.SHA512}
-	case "1.2.840.113549.1.1.10":
-		return parsePSS(s)
-	case "1.2.840.10045.4.3.2":
-		return signature{scheme: schemeECDSA, hash: crypto.SHA256}
-	case "1.2.840.10045.4.3.3":
-		return signature{scheme: schemeECDSA, hash: crypto.SHA384}
-	case "1.2.840.10045.4.3.4":
-		return signature{scheme: schemeECDSA, hash: crypto.SHA512}
-	case "1.3.101.112":
-		return signature{scheme: schemeEd25519}
-	case "1.2.840.113549.1.1.5", "1.3.14.3.2.29", "1.2.840.10045.4.1", "1.2.840.10040.4.3":
-		return refuseAlgorithm("SHA-1 is insecure")
-	case "1.2.840.113549.1.1.4":
-		return refuseAlgorithm("MD5 is insecure")
-	case "1.2.840.113549.1.1.2":
-		return refuseAlgorithm("MD2 is insecure")
-	default:
-		return refuseAlgorithm(id)
+	id := readOID(&s)
+	pkcs1 := map[string]crypto.Hash{
+		"1.2.840.113549.1.1.4":    crypto.MD5,
+		"1.2.840.113549.1.1.5":    crypto.SHA1,
+		"1.3.14.3.2.29":           crypto.SHA1,
+		"1.2.840.113549.1.1.14":   crypto.SHA224,
+		"1.2.840.113549.1.1.11":   crypto.SHA256,
+		"1.2.840.113549.1.1.12":   crypto.SHA384,
+		"1.2.840.113549.1.1.13":   crypto.SHA512,
+		"2.16.840.1.101.3.4.3.14": crypto.SHA3_256,
+		"2.16.840.1.101.3.4.3.15": crypto.SHA3_384,
+		"2.16.840.1.101.3.4.3.16": crypto.SHA3_512,
 	}
+	withECDSA := map[string]crypto.Hash{
+		"1.2.840.10045.4.1":       crypto.SHA1,
+		"1.2.840.10045.4.3.1":     crypto.SHA224,
+		"1.2.840.10045.4.3.2":     crypto.SHA256,
+		"1.2.840.10045.4.3.3":     crypto.SHA384,
+		"1.2.840.10045.4.3.4":     crypto.SHA512,
+		"2.16.840.1.101.3.4.3.10": crypto.SHA3_256,
+		"2.16.840.1.101.3.4.3.11": crypto.SHA3_384,
+		"2.16.840.1.101.3.4.3.12": crypto.SHA3_512,
+	}
+	switch {
+	case pkcs1[id] != 0:
+		return signature{scheme: schemePKCS1, hash: pkcs1[id]}
+	case withECDSA[id] != 0:
+		return signature{scheme: schemeECDSA, hash: withECDSA[id]}
+	case id == "1.2.840.113549.1.1.10":
+		return parsePSS(s)
+	case id == "1.3.101.112":
+		return signature{scheme: schemeEd25519}
+	case id == "1.2.840.113549.1.1.2":
+		return refuseAlgorithm("MD2 is insecure")
+	case id == "1.2.840.10040.4.3", id == "2.16.840.1.101.3.4.3.2":
+		return refuseAlgorithm("DSA")
+	}
+	return refuseAlgorithm(id)
+}
+
+// underFirstRules reports whether the first rules took this algorithm. See [List.NeedsUpgrade].
+func (s *signature) underFirstRules() bool {
+	return s.scheme == schemeEd25519 || s.hash == crypto.SHA256 || s.hash == crypto.SHA384 || s.hash == crypto.SHA512
 }
 
 func readOID(s *cryptobyte.String) string {
@@ -85,14 +105,22 @@ func parsePSS(s cryptobyte.String) signature {
 		!params.ReadOptionalASN1Integer(&trailer, constructed(3), 1) || trailer != 1 || !params.Empty() {
 		return refuseAlgorithm("RSA-PSS with bad parameters")
 	}
-	id := hashOID(hash)
-	if hash.Empty() || id == oidSHA1 {
-		return refuseAlgorithm("SHA-1 is insecure")
+	id, maskID := oidSHA1, oidSHA1 // the defaults
+	if !hash.Empty() {
+		id = hashOID(hash)
 	}
-	if !mask.ReadASN1(&mgf, asn1.SEQUENCE) || readOID(&mgf) != oidMGF1 || hashOID(mgf) != id {
+	if !mask.Empty() {
+		maskID = ""
+		if mask.ReadASN1(&mgf, asn1.SEQUENCE) && readOID(&mgf) == oidMGF1 {
+			maskID = hashOID(mgf)
+		}
+	}
+	if maskID != id {
 		return refuseAlgorithm("RSA-PSS whose mask is not MGF1 with the message's hash")
 	}
 	h, ok := map[string]crypto.Hash{
+		oidSHA1:                  crypto.SHA1,
+		"2.16.840.1.101.3.4.2.4": crypto.SHA224,
 		"2.16.840.1.101.3.4.2.1": crypto.SHA256,
 		"2.16.840.1.101.3.4.2.2": crypto.SHA384,
 		"2.16.840.1.101.3.4.2.3": crypto.SHA512,
@@ -112,8 +140,8 @@ func hashOID(identifier cryptobyte.String) string {
 }
 
 func (s *signature) verify(key crypto.PublicKey) error {
-	if s.refusal != nil {
-		return s.refusal
+	if s.unsupported != nil {
+		return s.unsupported
 	}
 	var ok bool
 	switch key := key.(type) {

@@ -25,6 +25,9 @@ const (
 	PartCRL    = "crl"
 )
 
+// MaxUnapplied bounds the unapplied lists that one answer describes.
+const MaxUnapplied = 50
+
 // PushTimeout bounds the sending of a CRL, and the log's work on it.
 const PushTimeout = 20 * time.Minute
 
@@ -33,7 +36,17 @@ const (
 	GapNoURL      = "no_url"      // it names no HTTP distribution point, and no list was pushed
 	GapNotFetched = "not_fetched" // no usable list has come from its URLs
 	GapStale      = "stale"
-	GapUnusable   = "unusable" // the issuer's lists are for other certificates, or incomplete
+	GapUnusable   = "unusable"    // the issuer's lists are for other certificates, or incomplete
+	GapNotApplied = "not_applied" // the issuer has signed a list that the log has not applied
+)
+
+// Why a list that a known CA signed is not applied.
+const (
+	UnappliedNeedsUpgrade = "needs_upgrade"
+	UnappliedUnusable     = "unusable"
+	UnappliedEarly        = "not_yet_valid"
+	UnappliedNoRoom       = "no_room"
+	UnappliedOlder        = "older" // the only one that leaves coverage as it is
 )
 
 // CRL describes a list.
@@ -46,9 +59,17 @@ type CRL struct {
 	Entries    int       `json:"entries"`
 }
 
-// CRLReceipt answers a pushed list.
+// UnappliedCRL is a list that a known CA signed, and that the log has not applied in full.
+type UnappliedCRL struct {
+	CRL
+	Reason string `json:"reason"`
+	Why    string `json:"why"`
+}
+
+// CRLReceipt answers a push. Of several lists, it describes the first and counts for all.
 type CRLReceipt struct {
 	CRL
+	Lists   int  `json:"lists"`
 	Revoked int  `json:"revoked"` // certificates that were current until now
 	Stale   bool `json:"stale"`
 }
@@ -67,6 +88,8 @@ type Coverage struct {
 	CRLs    []CoveringCRL `json:"crls,omitempty"`
 	Gap     string        `json:"gap,omitempty"`
 	Why     string        `json:"why,omitempty"`
+
+	Unapplied []UnappliedCRL `json:"unapplied,omitempty"` // of the certificate's issuers
 }
 
 // CRLHealth sums up a log's CRLs.
@@ -80,6 +103,9 @@ type CRLHealth struct {
 	URLs            int            `json:"urls"`
 	FailingURLs     int            `json:"failing_urls"`
 	OldestCheck     time.Time      `json:"oldest_check,omitzero"`
+
+	UnappliedCounts map[string]int `json:"unapplied_counts"`    // by reason
+	Unapplied       []UnappliedCRL `json:"unapplied,omitempty"` // the latest MaxUnapplied of them
 }
 
 // PushCRL streams a list to the log, with its issuer's chain if there is one.
@@ -126,6 +152,11 @@ func (c *Client) Coverage(ctx context.Context, id proof.CertID) (*Coverage, erro
 	for i := range out.CRLs {
 		out.CRLs[i].makePrintable()
 		out.CRLs[i].URL = printable(out.CRLs[i].URL)
+	}
+	for i := range out.Unapplied {
+		out.Unapplied[i].makePrintable()
+		out.Unapplied[i].Reason = printable(out.Unapplied[i].Reason)
+		out.Unapplied[i].Why = printable(out.Unapplied[i].Why)
 	}
 	return out, nil
 }

@@ -9,8 +9,9 @@ import (
 )
 
 const (
-	authorityRequest = 1
-	authorityCRL     = 2
+	authorityRequest   = 1
+	authorityCRL       = 2
+	authoritySuccessor = 3
 )
 
 // An Authority is what entitled the log to revoke. Exactly one field is set. A leaf commits to
@@ -25,9 +26,13 @@ type Authority struct {
 type CRLAuthority struct {
 	Digest Digest // of the CRL in DER, which is a blob too
 
-	// Issuers runs from the certificate's issuer to the CRL's signer. The CRL lists the
-	// issuer before the signer, or the certificate itself if the signer is the only issuer.
+	// Issuers runs from the certificate's issuer to the CA in whose name the CRL is. The CRL lists
+	// the issuer before that CA, or the certificate itself if that CA is the only issuer.
 	Issuers [][]byte
+
+	// Succession is empty if the last issuer's key signed the CRL. Otherwise it holds that CA's
+	// certificate for a later key, and then the parent of both, unless the CA certified the key itself.
+	Succession [][]byte
 }
 
 // Bytes returns the encoding.
@@ -36,9 +41,17 @@ func (a Authority) Bytes() ([]byte, error) {
 		return append([]byte{authorityRequest}, a.Request.Bytes()...), nil
 	}
 	var b cryptobyte.Builder
-	b.AddUint8(authorityCRL)
+	bySuccessor := len(a.CRL.Succession) > 0
+	if bySuccessor {
+		b.AddUint8(authoritySuccessor)
+	} else {
+		b.AddUint8(authorityCRL)
+	}
 	b.AddBytes(a.CRL.Digest[:])
 	addChain(&b, a.CRL.Issuers)
+	if bySuccessor {
+		addChain(&b, a.CRL.Succession)
+	}
 	return b.Bytes()
 }
 
@@ -55,7 +68,12 @@ func ParseAuthority(s cryptobyte.String) (Authority, error) {
 	}
 
 	var crl CRLAuthority
-	if kind != authorityCRL || !s.CopyBytes(crl.Digest[:]) || !readChain(&s, &crl.Issuers) || len(crl.Issuers) == 0 || !s.Empty() {
+	ok = (kind == authorityCRL || kind == authoritySuccessor) &&
+		s.CopyBytes(crl.Digest[:]) && readChain(&s, &crl.Issuers) && len(crl.Issuers) > 0
+	if ok && kind == authoritySuccessor {
+		ok = readChain(&s, &crl.Succession) && (len(crl.Succession) == 1 || len(crl.Succession) == 2)
+	}
+	if !ok || !s.Empty() {
 		return Authority{}, errors.New("not a revocation authority")
 	}
 	return Authority{CRL: &crl}, nil

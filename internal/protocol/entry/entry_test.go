@@ -43,6 +43,7 @@ func FuzzRoundTrip(f *testing.F) {
 	f.Add(Record{Leaf: precert.Bytes(), Issuers: []Digest{{1}}}.Bytes())
 	f.Add(must(Extra{Precert: []byte("pre"), Issuers: [][]byte{{1}, {2}}}.Bytes()))
 	f.Add(must(Authority{CRL: &CRLAuthority{Issuers: [][]byte{{1}}}}.Bytes()))
+	f.Add(must(Authority{CRL: &CRLAuthority{Issuers: [][]byte{{1}}, Succession: [][]byte{{2}, {3}}}}.Bytes()))
 	f.Add(must(Authority{Request: &proof.RevocationRequest{Reason: proof.Withdrawn, Signature: []byte{1}}}.Bytes()))
 	f.Add(must((&SCT{LogID: make([]byte, 32), Extensions: precert.Extensions(), Signature: []byte{1}}).Bytes()))
 	f.Fuzz(func(t *testing.T, b []byte) {

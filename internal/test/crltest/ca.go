@@ -168,3 +168,6 @@ func (c *Cert) CRLWith(change func(*x509.RevocationList), revoked ...*Cert) []by
 	change(t)
 	return Must(x509.CreateRevocationList(rand.Reader, t, c.Chain[0], c.Key))
 }
+
+// SHA1 has a list signed with SHA-1.
+func SHA1(l *x509.RevocationList) { l.SignatureAlgorithm = x509.ECDSAWithSHA1 }

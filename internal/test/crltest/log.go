@@ -4,10 +4,12 @@ import (
 	"bytes"
 	"context"
 	"crypto/x509"
+	"encoding/json"
 	"io"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -85,6 +87,15 @@ func (l *Log) Restart(meanwhile ...func(store.Store)) {
 		}
 	})
 	l.node.Store(Must(node.Open(context.Background(), l.Config)))
+}
+
+// AsFirstRelease restarts the log with the log.json that the first release would have written.
+func (l *Log) AsFirstRelease() {
+	l.Restart(func(store.Store) {
+		if err := os.WriteFile(l.Config.Dir.LogFile(), Must(json.Marshal(l.Identity)), 0o644); err != nil {
+			l.tb.Fatal(err)
+		}
+	})
 }
 
 // ID returns the certificate's ID.
