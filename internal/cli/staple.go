@@ -2,11 +2,13 @@ package cli
 
 import (
 	"context"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os/exec"
 	"runtime"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -15,15 +17,20 @@ import (
 	"github.com/ctstaple/ctstaple/logclient"
 )
 
-const reloadTimeout = time.Minute
+const (
+	reloadTimeout = time.Minute
+	renewalPoll   = time.Second
+)
 
 type stapleCommand struct {
 	in  *input
 	out *output
 
-	outFile, reload string
-	compact, watch  bool
-	refresh         time.Duration
+	outFile, reload       string
+	compact, watch        bool
+	refresh, rewriteAfter time.Duration
+
+	reloadDue bool // the file has changed since the last reload that worked
 }
 
 func newStapleCommand(in *input, out *output) *cobra.Command {
@@ -33,20 +40,28 @@ func newStapleCommand(in *input, out *output) *cobra.Command {
 		Short: "Write a chain with its staples, for servers that read files",
 		Long: `Log a certificate and write its chain with the X.509 carrier at the end, for nginx,
 HAProxy and other servers that read files. FILE is replaced atomically, and holds
-no key. A carrier already in CHAIN is replaced.
+no key. A carrier already in CHAIN is replaced. The root is put before the carrier,
+which some Java clients need.
 
 A staple ages, so run this again well before it expires, or pass --watch. While a
-log is down, its last staple in FILE is kept for as long as it is valid.`,
+log is down, its last staple in FILE is kept for as long as it is valid; with
+none, the plain chain is written, so that the server can start.
+
+Each nginx reload leaves old workers behind for as long as their connections last.
+--rewrite-after makes reloads rare, and still acts at once on a renewal or a
+revocation. Staples then get that much older, which a client with a short maximum
+age refuses.`,
 		Example: `  ctstaple staple --log log.json fullchain.pem --out stapled.pem
-  ctstaple staple --log log.json fullchain.pem --out stapled.pem --watch --reload "nginx -s reload"`,
+  ctstaple staple --log log.json fullchain.pem --out stapled.pem --watch --rewrite-after 1h --reload "nginx -s reload"`,
 		Args: oneArg("the file with the chain"),
 		RunE: c.run,
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&c.outFile, "out", "", "the `file` to write")
 	flags.BoolVar(&c.compact, "compact", false, "leave out the proof of presence")
-	flags.BoolVar(&c.watch, "watch", false, "keep running, read CHAIN again and keep FILE fresh")
+	flags.BoolVar(&c.watch, "watch", false, "keep running, keep FILE fresh, and follow a renewal of CHAIN within seconds")
 	flags.DurationVar(&c.refresh, "refresh", 5*time.Minute, "with --watch, time between refreshes; at most a quarter of the log's validity")
+	flags.DurationVar(&c.rewriteAfter, "rewrite-after", 0, "leave a staple in FILE until it is this old; at most half of the log's validity")
 	flags.StringVar(&c.reload, "reload", "", "shell `command` to run after FILE changes")
 	require(cmd, "out")
 	return cmd
@@ -58,60 +73,86 @@ func (c *stapleCommand) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	if c.refresh <= 0 || c.watch && chainFile == "-" {
-		return errors.New("--watch needs a positive --refresh and a CHAIN that can be read again")
+	switch {
+	case c.refresh <= 0:
+		return fmt.Errorf("--refresh must be positive, not %v", c.refresh)
+	case c.rewriteAfter < 0:
+		return fmt.Errorf("--rewrite-after must not be negative, as %v is", c.rewriteAfter)
+	case c.watch && chainFile == "-":
+		return errors.New("--watch needs a CHAIN that can be read again, not standard input")
 	}
 
-	file := &staplefile.File{Path: c.outFile, Compact: c.compact, Now: time.Now}
+	file := &staplefile.File{Path: c.outFile, Compact: c.compact, Now: time.Now, RewriteAfter: c.rewriteAfter}
 	for _, log := range logs {
 		file.Logs = append(file.Logs, c.in.client(log))
+		file.RewriteAfter = min(file.RewriteAfter, log.ValidFor()/2)
 		c.refresh = min(c.refresh, log.ValidFor()/4)
 	}
 
-	if c.watch {
-		return c.keepFresh(cmd.Context(), chainFile, file)
-	}
-	return c.update(cmd.Context(), chainFile, file)
-}
-
-// keepFresh updates the file until ctx ends. After a failure it tries again sooner, and then backs
-// off to the usual interval.
-func (c *stapleCommand) keepFresh(ctx context.Context, chainFile string, file *staplefile.File) error {
 	// A chain that cannot be read at the start is the user's mistake. Later it may be mid-renewal.
-	if _, err := c.in.readChain(chainFile); err != nil {
-		return err
-	}
-
-	firstRetry := c.refresh / 32
-	retry := firstRetry
-	for {
-		wait := c.refresh
-		err := c.update(ctx, chainFile, file)
-		if err != nil && ctx.Err() == nil {
-			c.out.printError("", err)
-			wait = retry
-			retry = min(2*retry, c.refresh)
-			if e, ok := errors.AsType[*logclient.Error](err); ok {
-				wait = max(wait, min(e.RetryAfter, c.refresh))
-			}
-		} else {
-			retry = firstRetry
-		}
-
-		select {
-		case <-ctx.Done():
-			return nil
-		case <-time.After(wait + rand.N(wait/8+1)):
-		}
-	}
-}
-
-// update staples the chain once, and runs --reload if the file changed.
-func (c *stapleCommand) update(ctx context.Context, chainFile string, file *staplefile.File) error {
-	certs, err := c.in.readChain(chainFile)
+	source := &staplefile.Source{Path: chainFile, Parse: c.in.readChain}
+	certs, err := source.Read()
 	if err != nil {
 		return err
 	}
+	if c.watch {
+		c.keepFresh(cmd.Context(), source, file)
+		return nil
+	}
+	updateErr := c.update(cmd.Context(), certs, file)
+	return errors.Join(updateErr, c.reloadIfDue(cmd.Context()))
+}
+
+// keepFresh updates the file until ctx ends. After a failure it tries again sooner, and then backs
+// off to the usual interval. A renewal cuts short both the pause and a request to a slow log.
+func (c *stapleCommand) keepFresh(ctx context.Context, source *staplefile.Source, file *staplefile.File) {
+	failures := 0
+	for ctx.Err() == nil {
+		certs, err := source.Read()
+		round, endRound := context.WithCancel(ctx)
+		var watching sync.WaitGroup
+		watching.Go(func() {
+			source.AwaitRenewal(round, min(renewalPoll, c.refresh))
+			endRound()
+		})
+
+		if err == nil {
+			err = c.update(round, certs, file)
+		}
+		if round.Err() == nil {
+			err = errors.Join(err, c.reloadIfDue(ctx))
+		}
+
+		pause := c.refresh
+		if err != nil && round.Err() == nil {
+			c.out.printError("", err)
+			pause = c.retryPause(failures, err)
+			failures++
+		} else {
+			failures = 0
+		}
+		select {
+		case <-round.Done():
+			failures = 0
+		case <-time.After(pause + rand.N(pause/8+1)):
+		}
+		endRound()
+		watching.Wait()
+	}
+}
+
+// retryPause returns the pause after a failure that follows so many others.
+func (c *stapleCommand) retryPause(failures int, err error) time.Duration {
+	const doublings = 5
+	pause := c.refresh >> max(0, doublings-failures)
+	if e, ok := errors.AsType[*logclient.Error](err); ok {
+		pause = max(pause, min(e.RetryAfter, c.refresh))
+	}
+	return pause
+}
+
+// update staples the chain once.
+func (c *stapleCommand) update(ctx context.Context, certs []*x509.Certificate, file *staplefile.File) error {
 	update, err := file.Update(ctx, certs)
 	if errors.Is(err, staplefile.ErrNotCurrent) {
 		err = no(err)
@@ -122,13 +163,15 @@ func (c *stapleCommand) update(ctx context.Context, chainFile string, file *stap
 		return err
 	}
 
+	c.reloadDue = true
+	c.in.warn(update.Warning)
 	printErr := c.out.print(stapledResult{File: c.outFile, Staples: update.Staples, ValidUntil: update.ValidUntil})
-	reloadErr := c.runReload(ctx)
-	return errors.Join(err, printErr, reloadErr)
+	return errors.Join(err, printErr)
 }
 
-func (c *stapleCommand) runReload(ctx context.Context) error {
-	if c.reload == "" {
+// reloadIfDue runs --reload. One that fails stays due: the key may have been renewed after the chain.
+func (c *stapleCommand) reloadIfDue(ctx context.Context) error {
+	if c.reload == "" || !c.reloadDue {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, reloadTimeout)
@@ -144,6 +187,7 @@ func (c *stapleCommand) runReload(ctx context.Context) error {
 	if err := cmd.Run(); err != nil {
 		return fmt.Errorf("running --reload: %w", err)
 	}
+	c.reloadDue = false
 	return nil
 }
 

@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/fileio"
@@ -20,15 +21,30 @@ import (
 	"github.com/ctstaple/ctstaple/x509ext"
 )
 
+// plainAfter is how long a new certificate waits for its staples before it is written without. Until
+// it is written, the file does not match the server's key, and the server can neither start nor reload.
+const plainAfter = 2 * time.Second
+
 // ErrNotCurrent means that a log has proved the certificate revoked or expired.
 var ErrNotCurrent = stapling.ErrNotCurrent
 
-// A File is a stapled chain on disk.
+// A File is a stapled chain on disk. It is not safe for concurrent use.
 type File struct {
 	Path    string
 	Logs    []*logclient.Client
 	Compact bool
 	Now     func() time.Time
+
+	// RewriteAfter is the age that a staple in the file must reach before a fresher one is reason
+	// enough to write. With zero, each staple that is fetched is written.
+	RewriteAfter time.Duration
+
+	// The last staples, which may not have been written. They carry the server through an outage
+	// for as long as if they had been.
+	latest     [][]byte
+	latestLeaf *x509.Certificate
+
+	roots rootFinder
 }
 
 // An Update says what was written.
@@ -36,34 +52,91 @@ type Update struct {
 	Written    bool
 	Staples    int
 	ValidUntil time.Time // of the staple that expires first
+	Warning    error
 }
 
 // Update fetches staples for a chain and writes both. It writes what it can even when it also
-// returns an error: a log that fails keeps its last staple, and a renewed certificate is written
-// even with none, so that the server is not left with one that expires.
+// returns an error: a log that fails keeps its last staple, and a chain that the file lacks is
+// written even with none, so that the server can start. It writes nothing more once ctx is done.
 func (f *File) Update(ctx context.Context, certs []*x509.Certificate) (Update, error) {
 	old, err := f.read(certs[0])
 	if err != nil {
 		return Update{}, err
 	}
 
-	request := stapling.Request{Logs: f.Logs, Chain: certs, Saved: old.staples, Compact: f.Compact, Now: f.Now}
-	result, failures := stapling.Refresh(ctx, request)
-	if !old.otherLeaf && !result.Fetched && len(result.Staples) == len(old.staples) {
-		return Update{}, failures
+	var update Update
+	fetched := f.fetch(ctx, certs, old.staples)
+	if !old.hasLeaf(certs[0]) {
+		update.Written = f.writePlainIfSlow(certs, old.perm, fetched.done)
+	}
+	<-fetched.done
+	f.latest = fetched.Staples
+	f.latestLeaf = certs[0]
+
+	if len(fetched.Staples) > 0 {
+		certs, err = f.withRoot(ctx, certs, old.certs, fetched.Fetched)
+		if len(old.staples) == 0 { // once for a certificate, not at each run of a timer
+			update.Warning = err
+		}
+	}
+	if ctx.Err() != nil {
+		return update, ctx.Err()
 	}
 
-	if err := f.write(certs, result.Staples, old.perm); err != nil {
-		return Update{}, errors.Join(failures, err)
+	due := !slices.EqualFunc(certs, old.certs, (*x509.Certificate).Equal) ||
+		fetched.Fetched && f.RewriteAfter == 0 ||
+		stapling.Outdated(f.Logs, old.staples, fetched.Staples, f.RewriteAfter, f.Now())
+	if !due {
+		return update, fetched.failures
 	}
-	return Update{Written: true, Staples: len(result.Staples), ValidUntil: result.ValidUntil}, failures
+
+	if err := f.write(certs, fetched.Staples, old.perm); err != nil {
+		return update, errors.Join(fetched.failures, err)
+	}
+	update.Written = true
+	update.Staples = len(fetched.Staples)
+	update.ValidUntil = fetched.ValidUntil
+	return update, fetched.failures
+}
+
+// A fetch is a round of asking the logs. Its other fields are set once done is closed.
+type fetch struct {
+	done chan struct{}
+	stapling.Result
+	failures error
+}
+
+func (f *File) fetch(ctx context.Context, certs []*x509.Certificate, saved [][]byte) *fetch {
+	if certs[0].Equal(f.latestLeaf) {
+		saved = slices.Concat(f.latest, saved)
+	}
+	request := stapling.Request{Logs: f.Logs, Chain: certs, Saved: saved, Compact: f.Compact, Now: f.Now}
+	round := &fetch{done: make(chan struct{})}
+	go func() {
+		defer close(round.done)
+		round.Result, round.failures = stapling.Refresh(ctx, request)
+	}()
+	return round
+}
+
+func (f *File) writePlainIfSlow(certs []*x509.Certificate, perm fs.FileMode, fetched <-chan struct{}) (written bool) {
+	select {
+	case <-fetched:
+		return false
+	case <-time.After(plainAfter):
+		return f.write(certs, nil, perm) == nil // the write after the fetch reports a failure
+	}
 }
 
 // A previous describes the file before an update.
 type previous struct {
-	perm      fs.FileMode
-	otherLeaf bool     // it holds another certificate, as it does after a renewal
-	staples   [][]byte // none if otherLeaf
+	perm    fs.FileMode
+	certs   []*x509.Certificate // without the carrier
+	staples [][]byte            // none if it holds another certificate, as it does after a renewal
+}
+
+func (p previous) hasLeaf(leaf *x509.Certificate) bool {
+	return len(p.certs) > 0 && p.certs[0].Equal(leaf)
 }
 
 // read describes the file as it is. It refuses one that holds anything but certificates, so that no
@@ -87,14 +160,17 @@ func (f *File) read(leaf *x509.Certificate) (previous, error) {
 	if _, err := file.Key(leaf); !errors.Is(err, certfile.ErrNoKey) {
 		return old, fmt.Errorf("not replacing %s, which holds a private key or is damaged; write the chain to a file of its own", f.Path)
 	}
-	certs, err := file.Certificates()
+	old.certs, err = file.Certificates()
 	if err != nil {
 		return old, err
 	}
 
-	old.otherLeaf = !certs[0].Equal(leaf)
-	if !old.otherLeaf {
-		old.staples, _ = x509ext.FromCertificate(certs[len(certs)-1].Raw) // a damaged carrier holds none
+	last := old.certs[len(old.certs)-1].Raw
+	if x509ext.IsCarrier(last) {
+		old.certs = old.certs[:len(old.certs)-1]
+	}
+	if old.hasLeaf(leaf) {
+		old.staples, _ = x509ext.FromCertificate(last) // a damaged carrier holds none
 	}
 	return old, nil
 }

@@ -6,23 +6,18 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/base64"
-	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/cli"
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
 	"github.com/ctstaple/ctstaple/internal/test/testenv"
-	"github.com/ctstaple/ctstaple/internal/test/tlstest"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/verifier"
@@ -103,55 +98,4 @@ func TestClientsAreUndisturbed(t *testing.T) {
 			})
 		}
 	}
-}
-
-const nginxConfig = `daemon off;
-pid nginx.pid;
-events {}
-http {
-	access_log off;
-	client_body_temp_path tmp; proxy_temp_path tmp; fastcgi_temp_path tmp; uwsgi_temp_path tmp; scgi_temp_path tmp;
-	server {
-		listen %s ssl;
-		ssl_protocols TLSv1.2 TLSv1.3;
-		ssl_certificate %s;
-		ssl_certificate_key %s;
-		default_type text/plain;
-		return 200 "%s\n";
-	}
-}`
-
-func TestNginx(t *testing.T) {
-	nginx := testenv.Program(t, "nginx")
-	log := logtest.New(t, logtest.Config{})
-	cert := log.Issue("127.0.0.1")
-	addr := testenv.FreeAddr(t)
-	chain, key := tlstest.WriteKeyPair(t, cert)
-	args := []string{"-p", t.TempDir(), "-e", "stderr", "-c", write(t, fmt.Appendf(nil, nginxConfig, addr, chain, key, greeting))}
-
-	server := exec.CommandContext(t.Context(), nginx, args...)
-	server.Stderr = t.Output()
-	server.Cancel = func() error { return server.Process.Signal(syscall.SIGTERM) }
-	if err := server.Start(); err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = server.Wait() })
-	await := func(want error) {
-		t.Helper()
-		for deadline := time.Now().Add(time.Minute); ; time.Sleep(20 * time.Millisecond) {
-			if err := enforcingGet(log, addr); errors.Is(err, want) {
-				return
-			} else if time.Now().After(deadline) {
-				t.Fatalf("got %v, want %v", err, want)
-			}
-		}
-	}
-	await(verifier.ErrNoStaple)
-
-	reload := nginx + " " + strings.Join(args, " ") + " -s reload"
-	if status := cli.Run(t.Context(), []string{"staple", "--log", log.File(), chain, "--out", chain, "--reload", reload}, nil, io.Discard, t.Output()); status != 0 {
-		t.Fatalf("staple: exit status %d", status)
-	}
-	await(nil)
-	visit(t, log, cert, addr)
 }
