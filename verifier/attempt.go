@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/http/httptrace"
 	"sync/atomic"
+	"time"
 )
 
 // errTryAgain means that the request was not sent, and that another connection may do.
@@ -201,6 +202,10 @@ func (a *attempt) admit(l *lease) error {
 		return errTryAgain // the clock has gone back, or a log has come back
 	}
 
+	if r.err == nil && a.leavesInTime(l, r.until) {
+		return errTryAgain
+	}
+
 	host := a.req.URL.Hostname()
 	if r.err == nil {
 		l.accepted.Store(true)
@@ -214,6 +219,16 @@ func (a *attempt) admit(l *lease) error {
 		l.reported.Store(true)
 	}
 	return refused
+}
+
+// leavesInTime reports whether the request should move off a connection that Config.Disconnect
+// may soon cut. One that was that close to its end from the start is the best that the server offers.
+func (a *attempt) leavesInTime(l *lease, until time.Time) bool {
+	if !a.disconnector.isEnding(until) {
+		l.hadTime.Store(true)
+		return false
+	}
+	return l.hadTime.Load() && !a.last
 }
 
 // outdated reports whether another connection is worth trying: err may be about a staple that the

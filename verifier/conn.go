@@ -30,6 +30,7 @@ type connRecord struct {
 
 	accepted atomic.Bool // its proofs have met the policy at some time
 	reported atomic.Bool // it was refused in report-only mode, and is not judged again
+	hadTime  atomic.Bool // it has been accepted while its end was not near
 	watched  atomic.Bool // for Config.Disconnect
 
 	mu      sync.Mutex // guards the rest

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"runtime"
 	"syscall"
+	"time"
 	"weak"
 )
 
@@ -18,6 +19,13 @@ import (
 type disconnector struct {
 	enforcer *enforcer
 	watcher  *watcher
+	margin   time.Duration // that a request should have to finish in
+}
+
+// isEnding reports whether a connection that is good until then may be cut under the next request.
+// d may be nil.
+func (d *disconnector) isEnding(until time.Time) bool {
+	return d != nil && until.Sub(d.enforcer.now()) < d.margin
 }
 
 // An acceptedConn is a server's connection. Only that connection's TLS configuration refers to it.
@@ -77,7 +85,10 @@ func (d *disconnector) cut(conn net.Conn, host string, p peer, reason error, rec
 	}
 	if !d.enforcer.reportOnly {
 		record.noteCut(reason)
-		_ = conn.Close()
+		err := conn.Close()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
 	}
 	_ = d.enforcer.refuse(host, p, reason) // only to report it
 }

@@ -2,9 +2,11 @@ package verifier_test
 
 import (
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"runtime"
 	"sync"
@@ -74,7 +76,7 @@ func (k streamKind) open(t *testing.T, client *http.Client, url string) stream {
 		req = must(http.NewRequest(http.MethodGet, url, nil))
 		req.Header = http.Header{"Connection": {"Upgrade"}, "Upgrade": {"echo"}}
 	}
-	resp, err := client.Transport.RoundTrip(req) //nolint:bodyclose // in the cleanup
+	resp, err := client.Transport.RoundTrip(req)
 	wantErr(t, err)
 	t.Cleanup(func() { send.Close(); resp.Body.Close() })
 	if resp.ProtoMajor != k.major {
@@ -241,6 +243,37 @@ func TestRequestThatAwaitsItsResponseIsCut(t *testing.T) {
 		wantReason(t, err, verifier.ErrRevoked)
 		if errors.Is(err, verifier.ErrNotSent) {
 			t.Errorf("the server has read the request, but: %v", err)
+		}
+	})
+}
+
+// The server has renewed its certificate, so no request need be under way when the old one ends.
+func TestRequestsLeaveAConnectionBeforeItIsCut(t *testing.T) {
+	eachHTTP(t, func(t *testing.T, major int) {
+		for _, life := range []time.Duration{time.Hour, 2 * validFor} {
+			log := logtest.New(t, logtest.Config{})
+			template := &x509.Certificate{IPAddresses: []net.IP{{127, 0, 0, 1}}, NotBefore: log.Now().Add(-time.Hour), NotAfter: log.Now().Add(life)}
+			s := newSite(t, log, 0, log.Staple(log.IssueFrom(template, nil), x509ext.X509))
+			v := newVerifier(t, log, verifier.Config{Disconnect: true})
+			client := newClient(t, v, baseTransport(log, major))
+			wantGet(t, client, s.url)
+
+			// A server that has nothing better yet costs one new connection, not one for each request.
+			log.Advance(min(life, validFor) - 30*time.Second)
+			late := newClient(t, v, baseTransport(log, major))
+			wantGet(t, late, s.url)
+			wantGet(t, late, s.url)
+			wantCount(t, "connections", &s.opened, 2)
+
+			s.set(log.Staple(log.Issue("127.0.0.1"), x509ext.X509))
+			resp, err := client.Get(s.url + "/slow")
+			wantErr(t, err)
+			log.Advance(time.Minute)
+			tlstest.Eventually(t, "the old connections to close", func() bool { return s.open.Load() <= 1 })
+			close(s.finish)
+			_, err = io.ReadAll(resp.Body)
+			resp.Body.Close()
+			wantErr(t, err)
 		}
 	})
 }

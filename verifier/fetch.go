@@ -99,30 +99,24 @@ func (f *fetcher) use(record *fetchRecord, now time.Time) {
 
 // fetch returns what the logs say of a certificate. Concurrent calls share their requests.
 func (f *fetcher) fetch(ctx context.Context, about subject) (*peerProofs, error) {
-	// Look for the flight first: it stores its record before it leaves the table.
-	fl := f.flights.get(about.id)
-	if record := f.cache.get(about.id); fl == nil && record != nil && record.stands(f.now()) {
-		return record.proofs, nil
-	}
-	if fl == nil {
-		fl = f.flights.start(about.id, func(ctx context.Context, fl *flight) { f.flyForHandshake(ctx, fl, about) })
-	}
+	fl := f.flights.start(about.id, func(ctx context.Context, fl *flight) { f.flyForHandshake(ctx, fl, about) })
 	return fl.wait(ctx)
 }
 
 func (f *fetcher) flyForHandshake(ctx context.Context, fl *flight, about subject) {
-	// Another flight may have come and gone since the caller looked.
+	// Only inside a flight is the record sure not to be another flight's half-finished one.
 	if record := f.cache.get(about.id); record != nil && record.stands(f.now()) {
 		fl.latest.Store(record.proofs)
 		return
 	}
+
 	queued, cancel := context.WithTimeout(ctx, f.timeout)
 	defer cancel()
 	if err := f.handshakes.Wait(queued); err != nil {
 		fl.fail(fmt.Errorf("%w: more than %d new certificates a second", ErrFetch, fetchRate))
 		return
 	}
-	f.fly(ctx, fl, about)
+	_ = f.fly(ctx, fl, about) // the failures are in the refusal, if there is one
 }
 
 // refresh asks about a certificate in the background, unless its record is not due. It returns

@@ -38,6 +38,7 @@ type policy struct {
 	maxAge          time.Duration
 	clockTolerance  time.Duration
 	requirePresence bool
+	endsAtExpiry    bool // connections are closed when their certificates expire
 	feeds           feeds
 }
 
@@ -47,6 +48,7 @@ func newPolicy(cfg Config, feeds feeds) *policy {
 		maxAge:          cfg.MaxAge,
 		clockTolerance:  cfg.ClockTolerance,
 		requirePresence: cfg.RequirePresence,
+		endsAtExpiry:    cfg.Disconnect,
 		feeds:           feeds,
 	}
 }
@@ -62,7 +64,11 @@ func (p *policy) judge(e evidence, now time.Time) (time.Time, error) {
 		return time.Time{}, fmt.Errorf("ctstaple: %w", p.shortfall(e, len(vouching), now))
 	}
 	slices.SortFunc(vouching, func(a, b vouch) int { return b.until.Compare(a.until) })
-	return vouching[p.minLogs-1].until, nil
+	until := vouching[p.minLogs-1].until
+	if p.endsAtExpiry {
+		until = earlier(until, e.shown.notAfter)
+	}
+	return until, nil
 }
 
 // A vouch is the last moment at which one log's word for a certificate counts.

@@ -128,5 +128,5 @@ func hasBody(req *http.Request) bool { return req.Body != nil && req.Body != htt
 
 // guardsSessions reports whether a session that has lapsed is sure not to be resumed again.
 func (p *pool) guardsSessions() bool {
-	return p.DialTLSContext == nil && p.DialTLS == nil //nolint:staticcheck // net/http still honours DialTLS
+	return p.DialTLSContext == nil && p.DialTLS == nil
 }

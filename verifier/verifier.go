@@ -83,7 +83,7 @@ func New(cfg Config) (*Verifier, error) {
 		report: cfg.Report, reportOnly: cfg.ReportOnly, now: cfg.Now,
 	}
 	if cfg.Disconnect {
-		v.disconnector = &disconnector{enforcer: v.enforcer, watcher: v.watcher}
+		v.disconnector = &disconnector{enforcer: v.enforcer, watcher: v.watcher, margin: v.resumption.margin}
 	}
 
 	ctx, stop := context.WithCancel(context.Background())

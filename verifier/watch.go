@@ -179,6 +179,9 @@ func (w *watcher) rule(c *watch, now time.Time) ruling {
 // renew has a new proof fetched if the one that lasts until then is running out, and returns when
 // to look again.
 func (w *watcher) renew(c *watch, until, now time.Time) time.Time {
+	if !until.Before(c.evidence.shown.notAfter) {
+		return until // no proof would last longer
+	}
 	if begin := until.Add(-w.pace.lead); now.Before(begin) {
 		return begin
 	}

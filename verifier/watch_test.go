@@ -59,8 +59,7 @@ func (e ending) wantOpen(t *testing.T) {
 // awaitLapse returns once a connection that v had no reason to keep would have been ended.
 func awaitLapse(t *testing.T, v *verifier.Verifier, log *logtest.Log) {
 	t.Helper()
-	cert := log.Issue(host)
-	unproved := openState(cert)
+	unproved := openState(log.Issue(host))
 	unproved.SignedCertificateTimestamps = [][]byte{x509ext.NewSCT([]byte("junk"))}
 	ended := make(ending, 1)
 	v.Watch(unproved, func(reason error) { ended <- reason })
@@ -202,6 +201,16 @@ func TestExpiryEndsAConnection(t *testing.T) {
 	awaitCurrent(t, v, log, log.Staple(log.Issue(host), x509ext.X509))
 	_, err := v.Check(openState(cert))
 	wantErr(t, err, verifier.ErrTooOld)
+}
+
+func TestStapleThatOutlastsItsCertificateIsNotRenewed(t *testing.T) {
+	log, gate := gatedLog(t, nil)
+	v := fetching(t, log, verifier.Config{Disconnect: true})
+	template := &x509.Certificate{DNSNames: []string{host}, NotBefore: log.Now().Add(-time.Hour), NotAfter: log.Now().Add(time.Hour)}
+	ended := watch(t, v, log.Staple(log.IssueFrom(template, nil), x509ext.X509))
+	log.Advance(2 * time.Hour)
+	wantReason(t, ended.await(t), verifier.ErrExpired)
+	wantCount(t, "requests", &gate.proofs, 0)
 }
 
 func TestEachRequiredLogMustKeepVouching(t *testing.T) {
