@@ -77,7 +77,7 @@ linters:
             - {pkg: github.com/ctstaple/ctstaple/internal/log, desc: a log is checked with none of its code}
             - {pkg: github.com/ctstaple/ctstaple/internal/cli, desc: a later group}
         clients:
-          files: ["**/proof/*.go", "**/x509ext/*.go", "**/logclient/*.go", "**/verifier/*.go", "**/stapler/*.go", "**/caddyplugin/*.go", "!$test"]
+          files: ["**/proof/*.go", "**/x509ext/*.go", "**/logclient/*.go", "**/verifier/*.go", "**/stapler/*.go", "**/caddyplugin/*.go", "**/grpccreds/*.go", "!$test"]
           deny:
             - {pkg: github.com/ctstaple/ctstaple/internal/store, desc: clients link no server code}
             - {pkg: github.com/ctstaple/ctstaple/internal/log, desc: clients link no server code}
