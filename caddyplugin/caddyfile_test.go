@@ -50,6 +50,8 @@ func TestMistakesAreReportedWithTheirLine(t *testing.T) {
 		{client, "log LOG\nmin_logs 2", "MinLogs is 2", 4},
 		{client, "log LOG\nmin_logs none", "not a positive number", 6},
 		{client, "log LOG\ntls", "unknown option", 6},
+		{client, "log LOG\nsubmit", "Fetch", 4},
+		{client, "log LOG\ndisconnect yes", "takes no value", 6},
 		{proxy, "log LOG\nmax_age -1s", "not a positive duration", 5},
 		{proxy, "log LOG\nmax_aeg 1h", "max_aeg", 5},
 		{proxy, "log LOG\ntls_insecure_skip_verify", "no verified chain", 5},
@@ -94,7 +96,8 @@ func TestValidateContactsNobody(t *testing.T) {
 	r := newRig(t)
 	var config caddy.Config
 	check(t, json.Unmarshal(r.config(r.plugin("refresh_interval 10ms"),
-		site("site.example", r.files(r.Issue("site.example")), r.proxy("127.0.0.1:1", "poll_revocations 10ms"))), &config))
+		site("site.example", r.files(r.Issue("site.example")), r.proxy("127.0.0.1:1", "poll_revocations 10ms")),
+		site("other.example", r.files(r.Issue("other.example")), r.proxy("127.0.0.1:1", anyPeer))), &config))
 	config.AppsRaw["pause"] = json.RawMessage("{}")
 
 	// Logs are reached through the default transport. A real connection would stop synctest's clock.

@@ -14,6 +14,10 @@ import (
 //		max_age <duration>
 //		require_presence
 //		poll_revocations <duration>
+//		follow_revocations
+//		fetch
+//		submit
+//		disconnect
 //		report_only
 //	}
 func (c *ClientVerifier) UnmarshalCaddyfile(d *caddyfile.Dispenser) error { return c.block().parse(d) }
@@ -52,12 +56,16 @@ func (p *Policy) block() block {
 		return err
 	}
 	return block{check: check, logs: &p.Logs, options: map[string]option{
-		"log":              logsOption(&p.Logs),
-		"min_logs":         countOption(&p.MinLogs),
-		"max_age":          durationOption(&p.MaxAge),
-		"require_presence": flagOption(&p.RequirePresence),
-		"poll_revocations": durationOption(&p.PollRevocations),
-		"report_only":      flagOption(&p.ReportOnly),
+		"log":                logsOption(&p.Logs),
+		"min_logs":           countOption(&p.MinLogs),
+		"max_age":            durationOption(&p.MaxAge),
+		"require_presence":   flagOption(&p.RequirePresence),
+		"poll_revocations":   durationOption(&p.PollRevocations),
+		"follow_revocations": flagOption(&p.FollowRevocations),
+		"fetch":              flagOption(&p.Fetch),
+		"submit":             flagOption(&p.Submit),
+		"disconnect":         flagOption(&p.Disconnect),
+		"report_only":        flagOption(&p.ReportOnly),
 	}}
 }
 

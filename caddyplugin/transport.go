@@ -10,6 +10,8 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+
+	"github.com/ctstaple/ctstaple/verifier"
 )
 
 // Transport is reverse_proxy's HTTP transport, with all of its options, under which no request goes
@@ -19,8 +21,7 @@ type Transport struct {
 	Policy
 	reverseproxy.HTTPTransport
 
-	verifier  *lazyVerifier
-	enforcing func() (http.RoundTripper, error)
+	enforcing *onDemand[http.RoundTripper]
 }
 
 // CaddyModule returns the Caddy module information.
@@ -45,11 +46,11 @@ func (t *Transport) checkHTTP() error {
 }
 
 // Provision implements caddy.Provisioner.
-func (t *Transport) Provision(ctx caddy.Context) (err error) {
+func (t *Transport) Provision(ctx caddy.Context) error {
 	if err := t.checkHTTP(); err != nil {
 		return err
 	}
-	t.verifier, err = t.provision(ctx)
+	spec, err := newVerifierSpec(ctx, &t.Policy)
 	if err != nil {
 		return err
 	}
@@ -64,14 +65,18 @@ func (t *Transport) Provision(ctx caddy.Context) (err error) {
 	base.Protocols = new(http.Protocols)
 	base.Protocols.SetHTTP1(true)
 	base.Protocols.SetHTTP2(slices.Contains(t.Versions, "2"))
-	t.enforcing = sync.OnceValues(func() (http.RoundTripper, error) {
-		v, err := t.verifier.get()
+	t.enforcing, err = newOnDemand(ctx, func() (http.RoundTripper, func(), error) {
+		v, release, err := spec.open()
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
-		return v.Transport(base), nil
+		client := &http.Client{Transport: v.Transport(base)}
+		return client.Transport, func() {
+			client.CloseIdleConnections()
+			release()
+		}, nil
 	})
-	return nil
+	return err
 }
 
 type getClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error)
@@ -108,29 +113,45 @@ func stapleClientCertificate(ctx caddy.Context, config *tls.Config) {
 
 // RoundTrip implements http.RoundTripper.
 func (t *Transport) RoundTrip(req *http.Request) (*http.Response, error) {
-	transport, err := t.enforcing()
 	t.SetScheme(req)
-	if err == nil && req.URL.Scheme != "https" {
-		err = fmt.Errorf("an upstream reached over %s cannot show a staple", req.URL.Scheme)
+	if req.URL.Scheme != "https" {
+		return notSent(req, fmt.Errorf("an upstream reached over %s cannot show a staple", req.URL.Scheme))
 	}
+	transport, done, err := t.enforcing.use()
 	if err != nil {
-		if req.Body != nil {
-			req.Body.Close()
-		}
-		return nil, err
+		return notSent(req, err)
 	}
-	return transport.RoundTrip(req)
+
+	resp, err := transport.RoundTrip(req)
+	if err == nil && t.Disconnect {
+		resp.Body = callOnClose(resp.Body, done) // a stream is watched past a reload
+		return resp, nil
+	}
+	done()
+	if errors.Is(err, verifier.ErrNotSent) {
+		return nil, dialError{err}
+	}
+	return resp, err
 }
+
+// notSent fails a request as a RoundTripper must.
+func notSent(req *http.Request, err error) (*http.Response, error) {
+	if req.Body != nil {
+		req.Body.Close()
+	}
+	return nil, dialError{err}
+}
+
+// A dialError lets the load balancer send a request elsewhere whatever its method, which it does
+// only after a reverseproxy.DialError. That type alone would hide the cause from errors.Is.
+type dialError struct{ error }
+
+func (e dialError) Unwrap() []error { return []error{e.error, reverseproxy.NewDialError(e.error)} }
 
 // Cleanup implements caddy.CleanerUpper.
 func (t *Transport) Cleanup() error {
-	err := errors.Join(t.verifier.close(), t.HTTPTransport.Cleanup())
-	if t.enforcing != nil {
-		if transport, err := t.enforcing(); err == nil {
-			(&http.Client{Transport: transport}).CloseIdleConnections()
-		}
-	}
-	return err
+	t.enforcing.unload()
+	return t.HTTPTransport.Cleanup()
 }
 
 var (
