@@ -19,6 +19,9 @@ type options struct {
 	window               time.Duration
 	peer                 bool
 	docs                 string
+
+	revocation         bool
+	followers, watched int
 }
 
 // extra is how many submissions measure a log's rate: few enough that it stays near its size.
@@ -33,8 +36,15 @@ func main() {
 	flags.DurationVar(&o.window, "window", 10*time.Second, "length of each measurement under load")
 	flags.BoolVar(&o.peer, "peer", true, "compare submissions with TesseraCT, which is fetched and built")
 	flags.StringVar(&o.docs, "docs", "", "write the tables and the chart into the docs in this `folder`")
+	flags.BoolVar(&o.revocation, "revocation", false, "measure how revocations reach open connections, and nothing else")
+	flags.IntVar(&o.followers, "followers", 1000, "with -revocation, verifiers that follow one log")
+	flags.IntVar(&o.watched, "watched", 10_000, "with -revocation, connections that one verifier watches")
 	_ = flags.Parse(os.Args[1:]) // it exits on an error
-	if o.small < 2 || o.medium < 2*o.small || o.large < 2*(o.medium+o.extra()) {
+	if min(o.large, o.followers, o.watched) < 1 {
+		fmt.Fprintln(os.Stderr, "-large, -followers and -watched must be positive")
+		os.Exit(2)
+	}
+	if !o.revocation && (o.small < 2 || o.medium < 2*o.small || o.large < 2*(o.medium+o.extra())) {
 		fmt.Fprintf(os.Stderr, "each size must be twice the one before, counting the %d certificates that the medium log gains under load\n", o.extra())
 		os.Exit(2)
 	}
@@ -72,6 +82,15 @@ func run(ctx context.Context, o options) {
 	defer os.RemoveAll(b.dir)
 	defer b.issuer.close()
 	b.goTool("build", "-o", filepath.Join(b.dir, "ctstaple"), "github.com/ctstaple/ctstaple/cmd/ctstaple")
+
+	if o.revocation {
+		b.measureRevocation()
+		fmt.Print(b.report.revocationMarkdown())
+		if o.docs != "" {
+			replaceInPage(o.docs, "internal/test/bench -revocation", b.report.revocationMarkdown())
+		}
+		return
+	}
 
 	if o.peer {
 		b.comparePeer()

@@ -13,8 +13,8 @@ import (
 
 // A report is the rows of each table.
 type report struct {
-	targets, peer, handshakes [][]string
-	proofs                    []proofCost
+	targets, peer, handshakes, revocation [][]string
+	proofs                                []proofCost
 }
 
 type target struct {
@@ -54,6 +54,11 @@ func (r *report) limit(what, ours, limit string, met bool) {
 	r.add(what, ours, "", "", limit, verdict(met))
 }
 
+func (r *report) revocationRow(what, result, target, verdict string) {
+	progress(what + " | " + result)
+	r.revocation = append(r.revocation, []string{what, result, target, verdict})
+}
+
 func count(n int) string {
 	if n < 1000 {
 		return fmt.Sprint(n)
@@ -85,13 +90,21 @@ func table(title string, head []string, rows [][]string) string {
 	return s
 }
 
-func (r *report) markdown() string {
+func machine() string {
 	cpu := "unknown"
 	if match := regexp.MustCompile(`model name\s*: (.*)`).FindSubmatch(must(os.ReadFile("/proc/cpuinfo"))); match != nil {
 		cpu = string(match[1])
 	}
+	return fmt.Sprintf("Measured on %d cores (%s), %s/%s, %s.\n", runtime.GOMAXPROCS(0), cpu, runtime.GOOS, runtime.GOARCH, runtime.Version())
+}
+
+func (r *report) revocationMarkdown() string {
+	return machine() + table("From the log to open connections", []string{"What", "Result", "Target", ""}, r.revocation)
+}
+
+func (r *report) markdown() string {
 	head, rows := r.proofTable()
-	return fmt.Sprintf("Measured on %d cores (%s), %s/%s, %s.\n", runtime.GOMAXPROCS(0), cpu, runtime.GOOS, runtime.GOARCH, runtime.Version()) +
+	return machine() +
 		table("Targets", []string{"What", "ctstaple", "Baseline in the same run", "Ratio", "Target", ""}, r.targets) +
 		table("Submissions by concurrency", []string{"Clients", "ctstaple", "TesseraCT v0.1.1"}, r.peer) +
 		table("Proofs: bytes (median, largest), time to make, time to check", head, rows) +
@@ -119,13 +132,19 @@ func (r *report) proofTable() (head []string, rows [][]string) {
 }
 
 func (r *report) updateDocs(dir string) {
-	const begin, end = "<!-- written by internal/test/bench -->\n", "<!-- end -->"
+	replaceInPage(dir, "internal/test/bench", r.markdown())
+	check(os.WriteFile(filepath.Join(dir, "proof-size.svg"), []byte(chart(r.proofs)), 0o644))
+}
+
+// replaceInPage puts tables in the place that performance.md keeps for a command.
+func replaceInPage(dir, command, tables string) {
+	const end = "<!-- end -->"
+	begin := "<!-- written by " + command + " -->\n"
 	path := filepath.Join(dir, "performance.md")
 	before, rest, _ := strings.Cut(string(must(os.ReadFile(path))), begin)
 	_, after, ok := strings.Cut(rest, end)
 	if !ok {
 		panic(path + " has no place for the tables")
 	}
-	check(os.WriteFile(path, []byte(before+begin+r.markdown()+"\n"+end+after), 0o644))
-	check(os.WriteFile(filepath.Join(dir, "proof-size.svg"), []byte(chart(r.proofs)), 0o644))
+	check(os.WriteFile(path, []byte(before+begin+tables+"\n"+end+after), 0o644))
 }
