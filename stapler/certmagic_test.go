@@ -100,9 +100,11 @@ func TestCertmagicWithPebble(t *testing.T) {
 
 // An issuer is a CA for certmagic that counts its orders.
 type issuer struct {
-	ca     *testca.CA
-	orders atomic.Int32
-	broken atomic.Bool
+	ca       *testca.CA
+	key      string // of its folder in the storage, after "test"
+	backdate time.Duration
+	orders   atomic.Int32
+	broken   atomic.Bool
 }
 
 type publicOnly struct {
@@ -112,14 +114,16 @@ type publicOnly struct {
 
 func (p publicOnly) Public() crypto.PublicKey { return p.key }
 
-func (*issuer) IssuerKey() string { return "test" }
+func (i *issuer) IssuerKey() string { return "test" + i.key }
 
 func (i *issuer) Issue(_ context.Context, csr *x509.CertificateRequest) (*certmagic.IssuedCertificate, error) {
 	i.orders.Add(1)
 	if i.broken.Load() {
 		return nil, errors.New("the CA is on holiday")
 	}
-	cert, err := i.ca.Sign(i.ca.Template(csr.DNSNames...), publicOnly{key: csr.PublicKey})
+	template := i.ca.Template(csr.DNSNames...)
+	template.NotBefore = template.NotBefore.Add(-i.backdate)
+	cert, err := i.ca.Sign(template, publicOnly{key: csr.PublicKey})
 	issued := new(certmagic.IssuedCertificate)
 	for _, der := range cert.Certificate {
 		issued.Certificate = append(issued.Certificate, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})...)

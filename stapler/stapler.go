@@ -18,13 +18,15 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 )
 
 var errClosed = errors.New("the stapler is closed")
 
 // A Stapler is safe for concurrent use.
 type Stapler struct {
-	tasks *tasks
+	tasks     *tasks
+	flushOnce sync.Once // so that a hung storage delays only the first Close
 
 	// The attacher and the replacer call the keeper, which knows of neither.
 	keeper   *keeper   // fetches and keeps staples
@@ -64,7 +66,7 @@ func New(cfg Config) (*Stapler, error) {
 // by a few seconds at most. The error is always nil.
 func (s *Stapler) Close() error {
 	s.tasks.stop()
-	s.keeper.flush()
+	s.flushOnce.Do(s.keeper.flush)
 	return nil
 }
 
