@@ -3,6 +3,7 @@ package stapler
 import (
 	"crypto/sha256"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/internal/stapling"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
@@ -106,6 +108,11 @@ func (sl slot) awaitsAnswer(now time.Time) bool {
 	return !sl.valid(now) && sl.refusal == nil && (sl.proofs == nil || sl.proofs.Status == proof.Current)
 }
 
+func (sl slot) refusedAsRevoked() bool {
+	e, ok := errors.AsType[*logclient.Error](sl.refusal)
+	return ok && (e.Code == string(refusal.Revoked) || e.Code == string(refusal.KeyBlocked))
+}
+
 func newCert(cfg *Config, id identity) *cert {
 	c := &cert{
 		identity:    id,
@@ -148,6 +155,14 @@ func (c *cert) isRevoked() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.facts.revoked
+}
+
+// needsReplacing reports whether c is proved revoked, or has no staple because a log says that it or
+// its key was revoked before it could be logged. There is no proof of that to be had.
+func (c *cert) needsReplacing() bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.facts.revoked || c.facts.state == Unstapled && slices.ContainsFunc(c.facts.slots, slot.refusedAsRevoked)
 }
 
 // wanted reports whether there is anything to gain from asking a log about c.
@@ -206,14 +221,14 @@ func (c *cert) accepted(log int, sct []byte) {
 
 // refused records that a log does not take the certificate, and reports whether that is news. It
 // is not if another fetch has proved the certificate revoked meanwhile, since that is the reason.
-func (c *cert) refused(log int, refusal error) (news bool) {
+func (c *cert) refused(log int, reason error) (news bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.facts.revoked {
 		return false
 	}
 	news = c.facts.slots[log].refusal == nil
-	c.facts.slots[log].refusal = refusal
+	c.facts.slots[log].refusal = reason
 	return news
 }
 

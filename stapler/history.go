@@ -13,10 +13,11 @@ import (
 )
 
 const (
-	replacementsPrefix = "ctstaple/replacements"
-	attemptWindow      = 24 * time.Hour
-	maxAttempts        = 5  // in any attemptWindow
-	maxRemembered      = 32 // revoked certificates of one name
+	replacementsPrefix  = "ctstaple/replacements"
+	attemptWindow       = 24 * time.Hour
+	maxAttempts         = 5  // in any attemptWindow
+	maxAttemptsUnproved = 2  // likewise, if a log has only said that the certificate is revoked
+	maxRemembered       = 32 // revoked certificates of one name
 )
 
 // A history is the cluster's record of the replacements for one name. It counts successes too, or
@@ -47,12 +48,12 @@ func loadHistory(ctx context.Context, storage certmagic.Storage, key string, now
 }
 
 // nextAttempt returns the earliest time for another attempt. Pauses grow with each failure.
-func (h history) nextAttempt() (next time.Time) {
+func (h history) nextAttempt(limit int) time.Time {
 	pauses := [...]time.Duration{time.Minute, 10 * time.Minute, time.Hour, 6 * time.Hour}
 	n := len(h.Attempts)
 	switch {
-	case n >= maxAttempts:
-		return h.Attempts[n-maxAttempts].Add(attemptWindow)
+	case n >= limit:
+		return h.Attempts[n-limit].Add(attemptWindow)
 	case h.Failures > 0:
 		return h.Attempts[n-1].Add(pauses[h.Failures-1])
 	}

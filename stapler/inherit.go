@@ -52,6 +52,8 @@ func (k *keeper) resume(c *cert) {
 	k.store.schedule(c)
 	if c.isRevoked() {
 		k.revoked.add(c)
+	}
+	if c.needsReplacing() {
 		k.revoked.toReplace.push(c)
 	}
 	for i, log := range k.logs {

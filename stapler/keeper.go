@@ -73,7 +73,7 @@ func (k *keeper) track(raw [][]byte) *cert {
 // has come back from the storage, and need not wait for the next round of upkeep.
 func (k *keeper) add(raw [][]byte) *cert {
 	c := k.track(raw)
-	if c != nil && c.isRevoked() {
+	if c != nil && c.needsReplacing() {
 		k.revoked.toReplace.push(c)
 	}
 	return c

@@ -52,6 +52,8 @@ func (p *publisher) publish(c *cert, mayGather bool) {
 
 	if after == Revoked {
 		p.revoked.add(c)
+	}
+	if c.needsReplacing() {
 		defer p.revoked.toReplace.push(c) // so that the operator hears of the revocation first
 	}
 	p.announce(c, before, after)

@@ -21,6 +21,7 @@ type reissue struct {
 	name     string
 	revoked  fingerprint
 	succeeds func(identity) bool // whether a certificate may take the revoked one's place
+	limit    int                 // on attempts in a day
 	force    bool                // ignores the limits on attempts
 }
 
@@ -75,7 +76,7 @@ func (r *reissue) attempt(ctx context.Context, sites []site) error {
 	if err != nil {
 		return err
 	}
-	if next := before.nextAttempt(); now.Before(next) && !r.force {
+	if next := before.nextAttempt(r.limit); now.Before(next) && !r.force {
 		return postponed{until: next}
 	}
 

@@ -31,6 +31,9 @@ var errUnmanaged = errors.New("it is not managed by certmagic, so you must repla
 //
 // So a reload, a restart or another server may come between any two steps. A successor that is
 // revoked too is found out by its first fetch, and gets the same treatment.
+//
+// A certificate that a log refuses as revoked is replaced as well. Since a refusal is not signed, it
+// is allowed fewer orders, and never has a certificate evicted with nothing in its place.
 type replacer struct {
 	cfg           *Config
 	tasks         *tasks
@@ -72,7 +75,7 @@ func (r *replacer) run(ctx context.Context) {
 // replace does one round for a certificate, and returns why it is still in service although it is
 // revoked. With force, the limits on attempts do not apply.
 func (r *replacer) replace(ctx context.Context, c *cert, force bool) error {
-	if !c.isRevoked() || c.excluded {
+	if !c.needsReplacing() || c.excluded {
 		return nil
 	}
 	select {
@@ -86,8 +89,9 @@ func (r *replacer) replace(ctx context.Context, c *cert, force bool) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	if errors.Is(err, errUnmanaged) && r.cfg.Serving != nil && !r.cfg.serving(c) {
-		err = nil // the server has dropped it
+	dropped := r.cfg.Serving != nil && !r.cfg.serving(c)
+	if errors.Is(err, errUnmanaged) && (dropped || !c.isRevoked()) {
+		err = nil // it needs no replacing, or the operator has been told of the log's refusal
 	}
 	news := c.replacement.record(err)
 	if news {
@@ -121,7 +125,7 @@ func (r *replacer) reconcile(ctx context.Context, c *cert, force bool) error {
 	c.usage.noteServing(r.cfg.serving(c))
 
 	if refusal := askPermission(ctx, magic, c.managedName()); refusal != nil {
-		if ctx.Err() != nil {
+		if ctx.Err() != nil || !c.isRevoked() {
 			return refusal
 		}
 		c.replacement.successor.Store(nil)
@@ -175,7 +179,11 @@ func (r *replacer) loadSuccessor(ctx context.Context, magic *certmagic.Config, c
 		name:     c.managedName(),
 		revoked:  c.fingerprint,
 		succeeds: func(next identity) bool { return r.succeeds(next, c) },
+		limit:    maxAttemptsUnproved,
 		force:    force,
+	}
+	if c.isRevoked() {
+		job.limit = maxAttempts
 	}
 	if err := job.run(ctx); err != nil {
 		return certmagic.Certificate{}, err
@@ -208,11 +216,17 @@ func (r *replacer) follow(c *cert, candidates []certmagic.Certificate) bool {
 		// Even a bad one is tracked, since it is in the cache. A good one gets its staples ahead.
 		raw := candidate.Certificate.Certificate
 		r.keeper.track(raw)
-		if r.succeeds(identify(raw), c) {
-			c.replacement.successor.Store(&candidate.Certificate)
-			return true
+		if !r.succeeds(identify(raw), c) {
+			continue
 		}
+		if c.isRevoked() { // which is final, so two certificates never stand in for each other
+			c.replacement.successor.Store(&candidate.Certificate)
+		}
+		return true
 	}
-	c.replacement.successor.Store(nil)
+	// Otherwise the last successor stays: if that is being replaced too, it leads to the next.
+	if len(candidates) == 0 {
+		c.replacement.successor.Store(nil)
+	}
 	return false
 }

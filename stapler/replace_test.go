@@ -2,15 +2,23 @@ package stapler_test
 
 import (
 	"context"
+	"crypto"
 	"crypto/tls"
+	"errors"
+	"net/http"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/caddyserver/certmagic"
 	"go.uber.org/zap"
 
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/test/tlstest"
+	"github.com/ctstaple/ctstaple/logclient"
+	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/stapler"
 	"github.com/ctstaple/ctstaple/verifier"
 )
@@ -107,6 +115,62 @@ func TestDecisionThatNeedsAHandshakeIsARefusal(t *testing.T) {
 	if dropped := c.eventsOf(stapler.EventDropped); len(dropped) != 1 || !strings.Contains(dropped[0].Err.Error(), "panicked") {
 		t.Errorf("the events are %+v", dropped)
 	}
+}
+
+// After a leak the operator revokes the key and deletes the certificate, but certmagic reuses the key.
+func TestCertificateWithABlockedKeyIsReplaced(t *testing.T) {
+	c := newCluster(t)
+	reuse := func(m *certmagic.Config) { m.ReusePrivateKeys = true }
+	s, config := c.start(reuse, "a.example")
+	leaked := current(t, config, "a.example")
+	s.Close()
+
+	client := logclient.New(c.Identity(), logclient.Config{})
+	certs, err := chain.Parse(leaked.Certificate)
+	check(t, err)
+	identified, err := client.Identify(t.Context(), certs)
+	check(t, err)
+	request, err := proof.SignRevocation(leaked.PrivateKey.(crypto.Signer), identified.ID, proof.KeyCompromise)
+	check(t, err)
+	_, err = client.Revoke(t.Context(), certs, request)
+	check(t, err)
+	check(t, c.storage.Delete(t.Context(), certmagic.StorageKeys.SiteCert("test", "a.example")))
+
+	_, config = c.start(reuse, "a.example")
+	tlstest.Eventually(t, "the replacement", func() bool { return len(c.eventsOf(stapler.EventReplaced)) == 1 })
+	c.visit(config, "a.example", nil)
+	c.wantOrders(3)
+}
+
+func TestUnsignedRefusalsCostLittle(t *testing.T) {
+	c := newCluster(t)
+	c.spoil(func(w http.ResponseWriter, r *http.Request, log http.Handler) {
+		if r.URL.Path != api.PathAddChain {
+			log.ServeHTTP(w, r)
+			return
+		}
+		w.Header().Set("Content-Type", "application/json")
+		w.WriteHeader(http.StatusForbidden)
+		_, _ = w.Write([]byte(`{"code": "key_blocked", "message": "so I say"}`))
+	})
+	var refuse atomic.Bool
+	s, config := c.start(func(m *certmagic.Config) {
+		m.OnDemand = &certmagic.OnDemandConfig{DecisionFunc: func(context.Context, string) error {
+			if refuse.Load() {
+				return errors.New("the database is down")
+			}
+			return nil
+		}}
+	})
+	current(t, config, "a.example")
+	for range 6 {
+		_ = s.Refresh(t.Context()) // it returns the refusal
+	}
+	c.wantOrders(3)
+
+	refuse.Store(true)
+	_ = s.Refresh(t.Context())
+	c.visit(config, "a.example", verifier.ErrNoStaple) // and not a failed handshake
 }
 
 // A deadMount is a storage whose calls ignore their context, as those of a file system do.

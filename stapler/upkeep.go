@@ -53,9 +53,10 @@ func (u *upkeep) reviewCerts() {
 	failing := slices.ContainsFunc(u.logs, func(log *logState) bool { return log.failure() != nil })
 	for c := range u.certs.all() {
 		u.publisher.update(c)
-		if c.isRevoked() {
+		if c.needsReplacing() {
 			u.revoked.toReplace.push(c)
-		} else if failing {
+		}
+		if failing && !c.isRevoked() {
 			u.store.schedule(c)
 		}
 	}
