@@ -1,5 +1,5 @@
 // Package ctcompat_test checks the log against other people's tools: a CT client library, a CT
-// monitor and a CA.
+// monitor and two CAs.
 package ctcompat_test
 
 import (

@@ -2,20 +2,10 @@ package ctcompat_test
 
 import (
 	"bytes"
-	"crypto/tls"
-	"crypto/x509"
-	"errors"
 	"fmt"
-	"io"
-	"log"
-	"log/slog"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
-	"os/exec"
-	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -24,8 +14,6 @@ import (
 	"github.com/ctstaple/ctstaple/internal/test/testenv"
 	"github.com/ctstaple/ctstaple/internal/test/tlstest"
 	"github.com/ctstaple/ctstaple/proof"
-	"github.com/ctstaple/ctstaple/stapler"
-	"github.com/ctstaple/ctstaple/verifier"
 )
 
 // With no crlnumber and no extensions, openssl writes version 1 lists.
@@ -50,14 +38,14 @@ extendedKeyUsage = serverAuth
 crlDistributionPoints = URI:%s/ca.crl
 `
 
-// A workshop is a folder in which to run openssl and ctstaple, with a CA that publishes on loopback.
-type workshop struct {
-	t                      *testing.T
-	dir, openssl, ctstaple string
+// An opensslCA is "openssl ca", with its lists published on loopback.
+type opensslCA struct {
+	*workshop
+	openssl string
 }
 
-func newWorkshop(t *testing.T) *workshop {
-	w := &workshop{t: t, dir: t.TempDir(), openssl: testenv.Program(t, "openssl"), ctstaple: testenv.Build(t, "cmd/ctstaple")}
+func newOpenSSLCA(t *testing.T) *opensslCA {
+	w := &opensslCA{openssl: testenv.Program(t, "openssl"), workshop: newWorkshop(t, testenv.Build(t, "cmd/ctstaple"))}
 	check(t, os.Mkdir(w.path("public"), 0o700))
 	host := httptest.NewServer(http.FileServer(http.Dir(w.path("public"))))
 	t.Cleanup(host.Close)
@@ -68,30 +56,12 @@ func newWorkshop(t *testing.T) *workshop {
 	return w
 }
 
-func (w *workshop) path(name string) string { return filepath.Join(w.dir, name) }
-
-func (w *workshop) command(program, args string) *exec.Cmd {
-	cmd := exec.Command(program, strings.Fields(args)...)
-	cmd.Dir = w.dir
-	return cmd
-}
-
-// run requires an exit status, and that the output has each of the texts.
-func (w *workshop) run(status int, program, args string, texts ...string) {
-	w.t.Helper()
-	cmd := w.command(program, args)
-	out, err := cmd.CombinedOutput()
-	if cmd.ProcessState.ExitCode() != status || slices.ContainsFunc(texts, func(text string) bool { return !strings.Contains(string(out), text) }) {
-		w.t.Fatalf("%s: %v\n%s\nwant status %d and %q", args, err, out, status, texts)
-	}
-}
-
-func (w *workshop) issue(name string) {
+func (w *opensslCA) issue(name string) {
 	w.run(0, w.openssl, fmt.Sprintf("req -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=%[1]s -keyout %[1]s.key -out site.csr", name))
 	w.run(0, w.openssl, fmt.Sprintf("ca -config ca.cnf -batch -in site.csr -out %s.pem", name))
 }
 
-func (w *workshop) publish(revoked ...string) {
+func (w *opensslCA) publish(revoked ...string) {
 	for _, name := range revoked {
 		w.run(0, w.openssl, "ca -config ca.cnf -revoke "+name+".pem")
 	}
@@ -99,59 +69,21 @@ func (w *workshop) publish(revoked ...string) {
 	check(w.t, os.Rename(w.path("next.crl"), w.path("public/ca.crl")))
 }
 
-func (w *workshop) serveLog(name, flags string) *proof.Log {
-	addr := testenv.FreeAddr(w.t)
-	w.run(0, w.ctstaple, fmt.Sprintf("log init --dir %s --url http://%s --roots ca.pem --valid-for 4s", name, addr))
-	output := start(w.t, w.command(w.ctstaple, fmt.Sprintf("log serve --dir %s --listen %s %s", name, addr, flags)))
-	tlstest.Eventually(w.t, "the log serves", func() bool { return strings.Contains(output(), "serving") })
-	return crltest.Must(proof.LoadLog(w.path(name + "/log.json")))
-}
-
-// serveSite returns the URL of a site that staples its certificate.
-func (w *workshop) serveSite(name string, s *stapler.Stapler) string {
-	cert := crltest.Must(tls.LoadX509KeyPair(w.path(name+".pem"), w.path(name+".key")))
-	listener := crltest.Must(net.Listen("tcp", "127.0.0.1:0"))
-	server := &http.Server{Handler: http.NotFoundHandler(), ErrorLog: log.New(io.Discard, "", 0)}
-	cfg := &tls.Config{GetCertificate: s.Wrap(func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &cert, nil })}
-	go func() { _ = server.Serve(tls.NewListener(listener, cfg)) }()
-	w.t.Cleanup(func() { server.Close() })
-	return "https://" + listener.Addr().String()
-}
-
 func TestOpenSSLRevocationShutsTheSiteOut(t *testing.T) {
-	w := newWorkshop(t)
+	w := newOpenSSLCA(t)
 	w.issue("listed")
 	w.issue("sound")
 	logs := []*proof.Log{w.serveLog("log", "--crl-interval 200ms --crl-allow-private --require-crl")}
-	s := crltest.Must(stapler.New(stapler.Config{Logs: logs, Logger: slog.New(slog.DiscardHandler)}))
-	t.Cleanup(func() { s.Close() })
-	revoked, sound := w.serveSite("listed", s), w.serveSite("sound", s)
-
-	roots := x509.NewCertPool()
-	roots.AppendCertsFromPEM(crltest.Must(os.ReadFile(w.path("ca.pem"))))
-	v := crltest.Must(verifier.New(verifier.Config{Logs: logs}))
-	client := &http.Client{Transport: v.Transport(&http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}})}
-	t.Cleanup(client.CloseIdleConnections)
-	visit := func(url string) error {
-		resp, err := client.Get(url)
-		if err != nil {
-			return err
-		}
-		return resp.Body.Close()
-	}
-	tlstest.Eventually(t, "both sites are accepted", func() bool { return visit(revoked) == nil && visit(sound) == nil })
+	sites := w.serveSites(logs)
 	w.run(0, w.ctstaple, "status --log log/log.json listed.pem", "covered (the log's word, not proved)", "/ca.crl, checked")
 
 	w.publish("listed")
-	tlstest.Eventually(t, "only the revoked site is refused", func() bool {
-		err := visit(revoked)
-		return (errors.Is(err, verifier.ErrNoStaple) || errors.Is(err, verifier.ErrTooOld)) && visit(sound) == nil
-	})
+	sites.awaitRefusal(t)
 	w.run(1, w.ctstaple, "status --log log/log.json listed.pem", "is revoked")
 }
 
 func TestCommandsPushACRLAndFollowAPeer(t *testing.T) {
-	w := newWorkshop(t)
+	w := newOpenSSLCA(t)
 	w.issue("site")
 	w.serveLog("first", "--crl-interval 0")
 	w.serveLog("second", "--peer first/log.json --peer-interval 100ms")

@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"path"
 	"path/filepath"
+	"strings"
 	"testing"
 )
 
@@ -46,6 +47,21 @@ func Build(tb testing.TB, dir string) string {
 		tb.Fatalf("building %s: %v\n%s", dir, err, out)
 	}
 	return binary
+}
+
+// Install builds another module's command, such as "example.com/cmd/tool@v1.2.3", and returns its
+// path. The command's own go.mod decides its dependencies, and Go's caches make later builds quick.
+func Install(tb testing.TB, command string) string {
+	tb.Helper()
+	NeedFull(tb)
+	bin := tb.TempDir()
+	cmd := exec.Command("go", "install", "-ldflags=-s -w", command)
+	cmd.Env = append(os.Environ(), "GOBIN="+bin, "CGO_ENABLED=0")
+	if out, err := cmd.CombinedOutput(); err != nil {
+		tb.Fatalf("building %s: %v\n%s", command, err, out)
+	}
+	pkg, _, _ := strings.Cut(command, "@")
+	return filepath.Join(bin, path.Base(pkg))
 }
 
 // FreeAddr returns a loopback address that nothing listens on, for a program that must be told one.
