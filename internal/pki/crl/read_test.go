@@ -107,8 +107,8 @@ func TestSeveralLists(t *testing.T) {
 
 	second := toPEM(b)
 	for name, damaged := range map[string]string{
-		"no BEGIN line": second[strings.Index(second, "\n"):],
-		"no END line":   second[:strings.Index(second, "-----END")],
+		"no BEGIN line": strings.TrimPrefix(second, "-----BEGIN X509 CRL-----"),
+		"no END line":   strings.TrimSuffix(second, "-----END X509 CRL-----\n"),
 		"cut in BEGIN":  second[:15],
 		"a line lost":   second[:90] + second[155:],
 	} {
@@ -334,4 +334,14 @@ func FuzzRead(f *testing.F) {
 			t.Fatal("covered, though the issuer signed only a delta and a list from the future")
 		}
 	})
+}
+
+// "openssl crl -text" prints the issuer's name and the list's URLs before the PEM block.
+func TestWordsThatEndLikeABoundary(t *testing.T) {
+	der := newCA(newKey(), 0).der(spec{})
+	for _, prose := range []string{"Issuer: CN = BACKEND CRL-CA", "URI:http://ca.test/FRONTEND.CRL-2", "Issuer: CN = Acme-END ENTITY CRL Signer"} {
+		if _, err := Read(strings.NewReader(prose + "\n" + toPEM(der))); err != nil {
+			t.Errorf("%s: %v", prose, err)
+		}
+	}
 }

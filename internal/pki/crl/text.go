@@ -184,7 +184,9 @@ func (t *textReader) nextBoundary() (begins bool, label string, err error) {
 		if err != nil && !isEOF(err) {
 			return false, "", err
 		}
-		if dashBefore || dashAfter { // with no dash on either side, the word is prose
+		// The word is prose if it has no dash on either side, or only ends another, as in "BACKEND CRL-1".
+		endsWord := 'A' <= before && before <= 'Z' && label != "X509CRL"
+		if dashBefore || dashAfter && (begins || !endsWord) {
 			return begins, label, nil
 		}
 		last = 0
