@@ -183,6 +183,7 @@ func (r *Reporter) Coverage(ctx context.Context, id proof.CertID) (*api.Coverage
 	out := new(api.Coverage)
 	for i := range len(c) - 1 {
 		out.Unapplied = append(out.Unapplied, r.unappliedFor(c, i)...)
+		out.Unapplied = append(out.Unapplied, r.reach.namesakesListing(c, i)...)
 	}
 	out.Unapplied = fewUnapplied(latestOf(out.Unapplied))
 
@@ -225,6 +226,7 @@ func (r *Reporter) Health(ctx context.Context) (*api.CRLHealth, error) {
 		Uncovered: map[string]int{api.GapNoURL: 0, api.GapNotFetched: 0, api.GapStale: 0, api.GapUnusable: 0, api.GapNotApplied: 0},
 		UnappliedCounts: map[string]int{
 			api.UnappliedNeedsUpgrade: 0, api.UnappliedUnusable: 0, api.UnappliedEarly: 0, api.UnappliedNoRoom: 0, api.UnappliedOlder: 0,
+			unappliedOtherKey: 0,
 		},
 	}
 	for _, f := range families {
@@ -241,6 +243,9 @@ func (r *Reporter) Health(ctx context.Context) (*api.CRLHealth, error) {
 		health.Serials += k.serials()
 		if why := r.reach.withheldFrom(k, families); why != "" {
 			unapplied = append(unapplied, describeWithheld(k, why))
+		}
+		if k.namesOtherKeys.Load() {
+			unapplied = append(unapplied, describeNamesake(k))
 		}
 	}
 	unapplied = latestOf(unapplied)

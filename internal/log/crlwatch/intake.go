@@ -163,7 +163,11 @@ func (in *Intake) verify(ctx context.Context, list *crl.List, offered chain.Chai
 			return verified, nil
 		case errors.Is(err, crl.ErrIssuer):
 		case list.CheckSigner(cert) == nil:
-			signer, why = cert, err
+			// The note lasts as long as its signer, so an expired certificate must not take that place.
+			if signer == nil || errors.Is(why, crl.ErrKeyUsage) {
+				why = err
+			}
+			signer = cmp.Or(signer, cert)
 		case signer == nil && (why == nil || !errors.Is(err, crl.ErrSignature)):
 			why = err
 		}
@@ -241,7 +245,7 @@ func (in *Intake) apply(ctx context.Context, der spooledList, next *keptList) (r
 	case kept == nil:
 		return revoked, in.unapplied.refuse(ctx, next.List, next.Signer, api.UnappliedNoRoom, keepErr)
 	case kept.Hash == next.Hash:
-		kept.sweptAt.Store(epoch)
+		return revoked, in.sweeper.finish(ctx, kept, epoch)
 	}
 	return revoked, nil
 }

@@ -22,6 +22,8 @@ type keptList struct {
 
 	sweeping sync.Mutex    // makes a second sweep for this list wait for the first, and not repeat it
 	sweptAt  atomic.Uint64 // the epoch of reach in which the last whole sweep began; zero if none
+
+	namesOtherKeys atomic.Bool // at the last whole sweep it named a current certificate as a namesake's list
 }
 
 // A delistedSerial is one that an earlier list of the series had. That list is gone, so the

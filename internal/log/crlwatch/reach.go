@@ -69,12 +69,20 @@ type signer struct {
 // signers returns issuers[0], and one certificate for each key that has succeeded it.
 func (r *reach) signers(issuers chain.Chain) []signer {
 	all := []signer{{cert: issuers[0], kinship: crl.SameKey}}
+	var ofParent []signer // found at most once, or the work would multiply along the chain
 	for _, cert := range r.cas.named(crl.NameOf(issuers[0].RawSubject)) {
 		if crl.ShareKey(cert, issuers[0]) {
 			continue
 		}
 		s := signer{cert: cert, kinship: r.kinship(cert, issuers)}
-		if s.kinship == crl.Unrelated || r.isDisowned(s, issuers) {
+		certifiers := all[:1]
+		if s.kinship == crl.SameParent {
+			if ofParent == nil {
+				ofParent = r.signers(issuers[1:])
+			}
+			certifiers = ofParent
+		}
+		if s.kinship == crl.Unrelated || r.isDisowned(cert, certifiers) {
 			continue
 		}
 
@@ -105,16 +113,17 @@ func (r *reach) kinship(cert *x509.Certificate, issuers chain.Chain) crl.Kinship
 	return kinship
 }
 
-// isDisowned reports whether the CA that certified a successor has revoked that certificate.
-func (r *reach) isDisowned(s signer, issuers chain.Chain) bool {
-	certifier := issuers[0]
-	if s.kinship == crl.SameParent {
-		certifier = issuers[1]
+// isDisowned reports whether a key of the CA that certified a successor has revoked that certificate.
+func (r *reach) isDisowned(successor *x509.Certificate, certifiers []signer) bool {
+	serial := crl.KeyOf(successor)
+	for _, certifier := range certifiers {
+		for _, k := range r.catalog.signedBy(certifier.cert) {
+			if (k.Revokes(serial) || k.onceListed(serial)) && k.NamesIssuerOf(successor) {
+				return true
+			}
+		}
 	}
-	serial := crl.KeyOf(s.cert)
-	return slices.ContainsFunc(r.catalog.signedBy(certifier), func(k *keptList) bool {
-		return (k.Revokes(serial) || k.onceListed(serial)) && k.NamesIssuerOf(s.cert)
-	})
+	return false
 }
 
 // signerOf returns the signer for issuers[0] whose key signed the list.

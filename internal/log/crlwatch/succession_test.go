@@ -4,6 +4,7 @@ import (
 	"crypto"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"strings"
 	"testing"
 	"time"
 
@@ -131,4 +132,49 @@ func TestListOfEachKeyCoversOnlyThatKey(t *testing.T) {
 		l.ExtraExtensions = []pkix.Extension{{Id: []int{1, 3, 6, 1, 4, 1, 311, 21, 1}, Value: []byte{2, 3, 1, 0, 1}}}
 	}), renewed)
 	s.expectGap(cert, "a list for each key")
+}
+
+func TestParentsLaterKeyDisownsASuccessor(t *testing.T) {
+	s := newScene(t, crlwatch.Policy{})
+	victim := s.ca.Issue("a.test")
+	s.log.Admit(victim)
+
+	stolen, renewedRoot := s.root.Issue("ca", crltest.IsCA), s.root.Issue("root", crltest.IsCA)
+	s.push(renewedRoot.CRL(stolen), renewedRoot)
+	s.push(stolen.CRL(victim), stolen)
+	s.log.Expect(proof.Current, victim)
+}
+
+func TestListOfAnUnlinkedKeyIsReported(t *testing.T) {
+	const metric, advice = `unapplied_lists{reason="other_key"}`, "if the CA has a new key"
+	s := newScene(t, crlwatch.Policy{})
+	renewed := s.Root("root")
+	s.log = s.Log(node.Config{}, s.root.Chain[0], renewed.Chain[0])
+	warnings := s.recordWarnings()
+	listed, good := s.root.Issue("a.test"), s.root.Issue("b.test")
+	s.log.Admit(listed, good)
+	s.push(bundle(s.root.CRL(), renewed.CRL(renewed.Issue("c.test"))))
+	s.expectMetric(metric, "0")
+
+	list := renewed.CRL(listed)
+	s.push(list)
+	s.log.Expect(proof.Current, listed)
+	s.expectMetric(metric, "1")
+	if got := warnings(); !strings.Contains(got, advice) {
+		t.Errorf("the log says %q", got)
+	}
+	// The signer may be a stranger, who must have no say over coverage.
+	if got := s.coverage(listed); !got.Covered || len(got.Unapplied) != 1 || !strings.Contains(got.Unapplied[0].Why, advice) {
+		t.Errorf("got %+v", got)
+	}
+	if got := s.coverage(good); !got.Covered || len(got.Unapplied) != 0 {
+		t.Errorf("got %+v", got)
+	}
+	s.log.Restart()
+	s.after(time.Second)
+	s.expectMetric(metric, "1")
+
+	s.push(list, s.root.Issue("root", crltest.IsCA, crltest.KeyOf(renewed)))
+	s.log.Expect(proof.Revoked, listed)
+	s.expectMetric(metric, "0")
 }

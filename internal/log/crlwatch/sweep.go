@@ -36,10 +36,19 @@ func (s *sweeper) sweepOnce(ctx context.Context, k *keptList) (revoked int, err 
 		return 0, nil
 	}
 	revoked, err = s.sweep(ctx, k, k.Revoked())
-	if err == nil {
-		k.sweptAt.Store(epoch)
+	if err != nil {
+		return revoked, err
 	}
-	return revoked, err
+	return revoked, s.finish(ctx, k, epoch)
+}
+
+// finish notes that the log has been swept for all that k lists, in a sweep that began in epoch.
+func (s *sweeper) finish(ctx context.Context, k *keptList, epoch uint64) error {
+	if err := s.noteNamesake(ctx, k); err != nil {
+		return err
+	}
+	k.sweptAt.Store(epoch)
+	return nil
 }
 
 // sweep revokes the current certificates that have one of the serial numbers, or that were

@@ -164,3 +164,20 @@ func TestFirstReleaseAppliesWhatFollowsAWithheldList(t *testing.T) {
 	s.push(s.ca.CRL(cert))
 	s.log.Expect(proof.Revoked, cert)
 }
+
+func TestExpiredCertificateOfTheKeyHidesNoUnappliedList(t *testing.T) {
+	s := newScene(t, crlwatch.Policy{})
+	cert := s.ca.Issue("a.test")
+	s.log.Admit(cert)
+	s.push(bundle(s.root.CRL(), s.ca.CRL()))
+
+	// The CA was renewed with the same key, and anyone can send its old certificate.
+	former := s.root.Issue("ca", crltest.IsCA, crltest.KeyOf(s.ca), func(c *x509.Certificate, _ *crypto.Signer) {
+		c.NotBefore = s.Now().AddDate(-2, 0, 0)
+		c.NotAfter = s.Now().AddDate(-1, 0, 0)
+	})
+	s.Advance(time.Minute)
+	_, err := s.log.Push(s.ca.CRLWith(withExtension(99, true, []byte{5, 0}), cert), former)
+	crltest.Refused(t, err, refusal.BadCRL, "critical extension")
+	s.expectGap(cert, "critical extension")
+}
