@@ -82,8 +82,8 @@ func newCluster(t *testing.T, seed uint64) *cluster {
 	return c
 }
 
-func (c *cluster) configOf(n *node, more ...string) []byte {
-	sites := append(more, c.world.site(n.rig, "https://"+onDemandName, "on_demand"))
+func (c *cluster) configOf(n *node, sites ...string) []byte {
+	sites = append(sites, c.world.site(n.rig, "https://"+onDemandName, "on_demand"))
 	for _, name := range slices.Sorted(maps.Keys(n.sites)) {
 		if n.sites[name] {
 			sites = append(sites, c.world.site(n.rig, name))
@@ -209,8 +209,14 @@ func (c *cluster) act() {
 		{"revoke " + name, revoke},
 		{"revoke " + name, revoke},
 		{"revoke " + name, revoke},
-		{"delete and revoke " + name, func() { c.deleteFiles(name); revoke() }},
-		{"revoke and delete " + name, func() { revoke(); c.deleteFiles(name) }},
+		{"delete and revoke " + name, func() {
+			c.deleteFiles(name)
+			revoke()
+		}},
+		{"revoke and delete " + name, func() {
+			revoke()
+			c.deleteFiles(name)
+		}},
 		{"delete the key of " + name, func() { check(c.t, os.RemoveAll(c.siteFile(name, ".key"))) }},
 		{"restore " + name, func() { c.restore(name, choice) }},
 		{"damage " + static, func() {
@@ -223,7 +229,10 @@ func (c *cluster) act() {
 		{"reload a bad configuration", func() { c.reload(n, http.StatusBadRequest, site("bad.example", "tls /no/chain /no/key")) }},
 		{"add or remove " + static, func() { c.toggleSite(n, static) }},
 		{"add or remove " + static, func() { c.toggleSite(n, static) }},
-		{"restart", func() { n.stop(); c.start(n) }},
+		{"restart", func() {
+			n.stop()
+			c.start(n)
+		}},
 		{"change what ask says", func() { c.world.with(func() { c.world.refused[onDemandName] = !c.world.refused[onDemandName] }) }},
 		{"stop or start the log", func() { c.down.Store(!c.down.Load()) }},
 	}

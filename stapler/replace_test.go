@@ -179,7 +179,7 @@ type deadMount struct {
 	back chan struct{}
 }
 
-func (m deadMount) Load(ctx context.Context, key string) ([]byte, error) {
+func (m deadMount) Load(ctx context.Context, _ string) ([]byte, error) {
 	m.calls.Add(1)
 	<-m.back
 	return nil, ctx.Err()
@@ -202,7 +202,8 @@ func TestCloseDoesNotWaitForADeadMount(t *testing.T) {
 	closed := make(chan error)
 	go func() { closed <- s.Close() }()
 	select {
-	case <-closed:
+	case err := <-closed:
+		check(t, err)
 	case <-time.After(patient):
 		t.Fatal("Close hangs")
 	}

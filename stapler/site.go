@@ -45,13 +45,20 @@ func readSite(ctx context.Context, storage certmagic.Storage, issuer, name strin
 		files = append(files, data)
 	}
 
-	pair, pairErr := tls.X509KeyPair(files[0], files[1])
-	metaErr := json.Unmarshal(files[2], new(certmagic.CertificateResource))
-	if pairErr == nil {
-		s.identity = identify(pair.Certificate)
-	}
-	s.damaged = pairErr != nil || metaErr != nil || s.unusable != nil
+	s.identity, s.damaged = parseSite(files[0], files[1], files[2])
 	return s, nil
+}
+
+func parseSite(chain, key, metadata []byte) (id identity, damaged bool) {
+	pair, err := tls.X509KeyPair(chain, key)
+	if err != nil {
+		return identity{}, true
+	}
+	if err := json.Unmarshal(metadata, new(certmagic.CertificateResource)); err != nil {
+		return identity{}, true
+	}
+	id = identify(pair.Certificate)
+	return id, id.unusable != nil
 }
 
 // siteToLoad returns the index of the site that certmagic would try to load, or -1 if there is none.

@@ -71,7 +71,7 @@ func TestTLSConfigServesWhatItsBaseWould(t *testing.T) {
 		"several listed":      {Certificates: []tls.Certificate{a, b, aRSA}},
 		"callback":            {GetCertificate: get},
 		"callback and listed": {GetCertificate: get, Certificates: []tls.Certificate{b, a}},
-		"by name":             {Certificates: []tls.Certificate{a, b}, NameToCertificate: map[string]*tls.Certificate{"a.test": &b, "*.wild.test": &dynamic}}, //nolint:staticcheck // crypto/tls still obeys it
+		"by name":             {Certificates: []tls.Certificate{a, b}, NameToCertificate: map[string]*tls.Certificate{"a.test": &b, "*.wild.test": &dynamic}},
 		"config for client":   {Certificates: []tls.Certificate{a}, GetConfigForClient: choose, NextProtos: []string{"outer"}},
 		"only inner configs":  {GetConfigForClient: choose},
 	}
@@ -142,7 +142,7 @@ func TestTLSConfigKeepsHTTP2AndResumption(t *testing.T) {
 			listener, err := net.Listen("tcp", "127.0.0.1:0")
 			check(t, err)
 			server := &http.Server{TLSConfig: s.TLSConfig(base), Handler: http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})}
-			go server.ServeTLS(listener, "", "")
+			go server.ServeTLS(listener, "", "") //nolint:errcheck // it ends with Close
 			defer server.Close()
 
 			client := r.client("a.test")

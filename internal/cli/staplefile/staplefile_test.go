@@ -253,7 +253,10 @@ func TestRenewalIsNoticedHoweverItIsWritten(t *testing.T) {
 		change  func()
 		renewed bool
 	}{
-		{"renamed over", func() { issue(spare); check(t, os.Rename(spare, path)) }, true},
+		{"renamed over", func() {
+			issue(spare)
+			check(t, os.Rename(spare, path))
+		}, true},
 		{"given its root", func() {
 			data, err := os.ReadFile(path)
 			check(t, err)
@@ -262,8 +265,14 @@ func TestRenewalIsNoticedHoweverItIsWritten(t *testing.T) {
 		{"emptied", func() { check(t, os.Truncate(path, 0)) }, false},
 		{"written in place", func() { issue(path) }, true},
 		{"deleted", func() { check(t, os.Remove(path)) }, false},
-		{"made a link", func() { issue(spare); check(t, os.Symlink(spare, path)) }, true},
-		{"rewritten behind the link", func() { issue(spare + "2"); check(t, os.Rename(spare+"2", spare)) }, true},
+		{"made a link", func() {
+			issue(spare)
+			check(t, os.Symlink(spare, path))
+		}, true},
+		{"rewritten behind the link", func() {
+			issue(spare + "2")
+			check(t, os.Rename(spare+"2", spare))
+		}, true},
 	} {
 		source := &Source{Path: path, Parse: readCerts}
 		_, _ = source.Read() // some steps leave no chain
