@@ -2,6 +2,8 @@ package fileio
 
 import (
 	"errors"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 )
@@ -31,6 +33,37 @@ func TestReadAllLimit(t *testing.T) {
 	}
 	if _, err := ReadAll(strings.NewReader("abcd"), 3); !errors.Is(err, ErrTooLarge) {
 		t.Errorf("past the limit: got %v", err)
+	}
+}
+
+func TestReadAllInParts(t *testing.T) {
+	for _, size := range []int{0, 511, 512, 513, 1536, 3 * maxPart} {
+		text := strings.Repeat("abcdefg", size/7+1)[:size]
+		if got, err := ReadAll(strings.NewReader(text), int64(size)); err != nil || string(got) != text {
+			t.Errorf("%d bytes: got %d, %v", size, len(got), err)
+		}
+		if _, err := ReadAll(strings.NewReader(text+"x"), int64(size)); !errors.Is(err, ErrTooLarge) {
+			t.Errorf("one more than %d bytes: got %v", size, err)
+		}
+	}
+}
+
+func TestOversizedFileIsNotRead(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "file")
+	if err := os.WriteFile(path, []byte("abcd"), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	f, err := os.Open(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer f.Close()
+
+	if _, err := ReadAll(f, 3); !errors.Is(err, ErrTooLarge) {
+		t.Errorf("got %v", err)
+	}
+	if got, err := ReadAll(f, 4); err != nil || string(got) != "abcd" {
+		t.Errorf("after the refusal %q is left, %v", got, err)
 	}
 }
 
