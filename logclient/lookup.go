@@ -3,6 +3,7 @@ package logclient
 import (
 	"context"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"iter"
 	"slices"
@@ -17,11 +18,6 @@ import (
 
 // List returns one page of the search tree's records.
 func (c *Client) List(ctx context.Context, q proof.Query) (*proof.Head, proof.Page, error) {
-	name, err := names.Parse(q.Name)
-	if err != nil {
-		return nil, proof.Page{}, err
-	}
-	q.Name = name.String() // so that the log need not share our Unicode tables
 	out, err := c.api.Lookup(ctx, q)
 	if err != nil {
 		return nil, proof.Page{}, public(err)
@@ -44,55 +40,64 @@ type Match struct {
 }
 
 // Lookup yields, once each, every certificate for a name and for the wildcard that covers it;
-// with subdomains, also those for every name below it. [proof.Query] says how to write the name.
+// with subdomains, also those for every name below it. The name may be a pattern: [proof.Query]
+// says how to write both. A web URL stands for its host and for itself as a URI name.
 //
 // If the sequence ends without an error, it is proved to hold all that was logged when it began.
 func (c *Client) Lookup(ctx context.Context, name string, subdomains bool) iter.Seq2[Match, error] {
 	return func(yield func(Match, error) bool) {
-		parsed, err := names.Parse(name)
-		if err != nil {
+		_, err := c.LookupFunc(ctx, name, subdomains, func(m Match) error {
+			if !yield(m, nil) {
+				return errStopped
+			}
+			return nil
+		})
+		if err != nil && !errors.Is(err, errStopped) {
 			yield(Match{}, err)
-			return
-		}
-		queries := []proof.Query{{Name: name, Subdomains: subdomains}}
-		if wildcard, ok := parsed.Wildcard(); ok {
-			queries = append(queries, proof.Query{Name: wildcard.String()})
-		}
-		w := lookup{client: c, seen: make(map[proof.CertID]bool), yield: yield}
-		for _, q := range queries {
-			more, err := w.run(ctx, q)
-			if err != nil {
-				yield(Match{}, err)
-				return
-			}
-			if !more {
-				return
-			}
 		}
 	}
 }
 
-// A lookup is the progress of one call of [Client.Lookup] through its queries and their pages.
-type lookup struct {
-	client *Client
-	size   uint64 // of the first head
-	seen   map[proof.CertID]bool
-	yield  func(Match, error) bool
+var errStopped = errors.New("the caller wants no more matches")
+
+// LookupFunc calls visit for each match that [Client.Lookup] would yield, and stops at its first
+// error. It returns the head under which the matches are proved complete. Those from later pages
+// may be newer than that head.
+func (c *Client) LookupFunc(ctx context.Context, name string, subdomains bool, visit func(Match) error) (*proof.Head, error) {
+	search, err := names.ParseSearch(name, subdomains)
+	if err != nil {
+		return nil, err
+	}
+	w := lookup{client: c, seen: make(map[proof.CertID]bool), visit: visit}
+	for _, pattern := range search {
+		if err := w.run(ctx, api.QueryOf(pattern)); err != nil {
+			return nil, err
+		}
+	}
+	return w.first, nil
 }
 
-// run yields the matches of q, and reports whether the caller wants more.
-func (w *lookup) run(ctx context.Context, q proof.Query) (bool, error) {
+// A lookup is the progress of one call of [Client.LookupFunc] through its queries and their pages.
+type lookup struct {
+	client *Client
+	first  *proof.Head
+	seen   map[proof.CertID]bool
+	visit  func(Match) error
+}
+
+// run visits the matches of q.
+func (w *lookup) run(ctx context.Context, q proof.Query) error {
 	for {
 		head, page, err := w.client.List(ctx, q)
 		if err != nil {
-			return false, err
+			return err
+		}
+		if w.first == nil {
+			w.first = head
 		}
 		// Keys never leave the tree, so a later head will do for a later page; an earlier one won't.
-		if head.Size() < w.size {
-			return false, fmt.Errorf("%w: the log answered from an older head in mid-listing", proof.ErrTooOld)
-		}
-		if w.size == 0 {
-			w.size = head.Size()
+		if head.Size() < w.first.Size() {
+			return fmt.Errorf("%w: the log answered from an older head in mid-listing", proof.ErrTooOld)
 		}
 
 		unseen := slices.DeleteFunc(page.Records, func(r proof.Record) bool {
@@ -103,17 +108,17 @@ func (w *lookup) run(ctx context.Context, q proof.Query) (bool, error) {
 		for records := range slices.Chunk(unseen, api.MaxLeaves) {
 			matches, err := w.client.certificates(ctx, head, records)
 			if err != nil {
-				return false, err
+				return err
 			}
 			for _, m := range matches {
-				if !w.yield(m, nil) {
-					return false, nil
+				if err := w.visit(m); err != nil {
+					return err
 				}
 			}
 		}
 		q.After = page.Next
 		if q.After == nil {
-			return true, nil
+			return nil
 		}
 	}
 }

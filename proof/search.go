@@ -53,25 +53,49 @@ type Query struct {
 
 	// After continues a listing: it is the Next of the previous [Page].
 	After []byte
+
+	// Pattern lets Name stand for many names, and refuses it if it only seems to:
+	//
+	//	*.example.com              every host below example.com, at any depth
+	//	10.0.0.0/8                 every address in the network
+	//	spiffe://example.org       every URI there; so for any URI with no path, or a last "/"
+	//	spiffe://example.org/web*  every URI that starts so
+	//	*@example.com              every e-mail address there
+	//
+	// Subdomains then also adds the paths below a URI. ID must be zero.
+	Pattern bool
 }
 
-// A Page is the first records of a [Query], with none left out.
+// selection returns the names that q asks for, and what the keys to be listed start with.
+func (q Query) selection() (names.Pattern, []byte, error) {
+	if !q.Pattern {
+		name, err := names.Parse(q.Name)
+		return name.Pattern(q.Subdomains), name.Select(q.Subdomains, q.ID), err
+	}
+	if q.ID != (CertID{}) {
+		return names.Pattern{}, nil, errors.New("a query cannot have both a pattern and an ID")
+	}
+	pattern, err := names.ParsePattern(q.Name, q.Subdomains)
+	return pattern, pattern.Prefix(), err
+}
+
+// A Page is the first records of a [Query], with none left out. That of a pattern may have no
+// records and still not be the last.
 type Page struct {
 	Records []Record
 	Next    []byte // nil on the last page
 }
 
-// VerifyListing checks the log's answer to q. A first page with no records proves that the log
-// had no certificate for the name at the head's time.
+// VerifyListing checks the log's answer to q. A first page with no records and no next page proves
+// that the log had no certificate for the name at the head's time.
 func (h *Head) VerifyListing(q Query, p Listing) (Page, error) {
-	name, err := names.Parse(q.Name)
+	pattern, prefix, err := q.selection()
 	if err != nil {
 		return Page{}, err
 	}
-	keys := searchtree.Range{Prefix: name.Select(q.Subdomains, q.ID), After: q.After}
-	items, more, err := searchtree.VerifyListing(h.signed.SearchRoot, keys, p)
+	items, more, err := searchtree.VerifyListing(h.signed.SearchRoot, searchtree.Range{Prefix: prefix, After: q.After}, p)
 	if err != nil {
-		return Page{}, searchError("listing of "+name.String(), err)
+		return Page{}, searchError("listing of "+pattern.String(), err)
 	}
 
 	var page Page
@@ -84,7 +108,9 @@ func (h *Head) VerifyListing(q Query, p Listing) (Page, error) {
 		if err != nil {
 			return Page{}, err
 		}
-		page.Records = append(page.Records, record)
+		if pattern.Matches(name) {
+			page.Records = append(page.Records, record)
+		}
 	}
 	if more {
 		page.Next = items[len(items)-1].Key

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"fmt"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -26,37 +27,40 @@ func newLookupCommand(in *input, out *output) *cobra.Command {
 		Long: `List every certificate for a name and for the wildcard that covers it, with proof
 that none is left out. Exit status 1 means that it is proved there is none.
 
-NAME is a host, a URL, an IP address, an e-mail address, a URI, or cn:TEXT for a
-certificate with only a common name.`,
-		Example: "  ctstaple lookup --log log.json example.com --subdomains",
-		Args:    oneArg("the name"),
-		RunE:    c.run,
+NAME is a host, an IP address, an e-mail address, a URI, or cn:TEXT for a certificate
+with only a common name. A web URL stands for its host and for itself as a URI. It may
+be a pattern: *.example.com, 10.0.0.0/8, *@example.com, a trust domain such as
+spiffe://example.org, or a URI that ends in / or *.`,
+		Example: `  ctstaple lookup --log log.json example.com --subdomains
+  ctstaple lookup --log log.json spiffe://example.org
+  ctstaple lookup --log log.json 10.0.0.0/8`,
+		Args: oneArg("the name"),
+		RunE: c.run,
 	}
-	cmd.Flags().BoolVar(&c.subdomains, "subdomains", false, "include every name below NAME")
+	cmd.Flags().BoolVar(&c.subdomains, "subdomains", false, "include every host or URI path below NAME")
 	return cmd
 }
 
 func (c *lookupCommand) run(cmd *cobra.Command, args []string) error {
-	name, err := names.Parse(args[0])
+	search, err := names.ParseSearch(args[0], c.subdomains)
 	if err != nil {
 		return err
 	}
 
 	found := false
 	err = eachLog(c.in, c.out, func(client *logclient.Client) error {
-		total := lookupResult{Log: client.Log().URL(), Query: name.String(), Subdomains: c.subdomains}
-		for m, err := range client.Lookup(cmd.Context(), total.Query, c.subdomains) {
-			if err != nil {
-				return fmt.Errorf("the listing is not complete: %w", err)
-			}
+		total := lookupResult{Log: client.Log().URL(), Query: search[0].String(), Subdomains: c.subdomains, OnWordOf: "log", search: search}
+		head, err := client.LookupFunc(cmd.Context(), args[0], c.subdomains, func(m logclient.Match) error {
 			found = true
 			total.Certificates++
-
-			r := matchResult{Log: total.Log, Name: m.Name, ID: m.ID, Status: m.Status, Index: m.Index, Summary: certtext.Summarize(m.Certificate)}
-			if err := c.out.print(r); err != nil {
-				return err
-			}
+			return c.out.print(matchResult{Log: total.Log, Name: m.Name, ID: m.ID, Status: m.Status, Index: m.Index, Summary: certtext.Summarize(m.Certificate)})
+		})
+		if err != nil {
+			return fmt.Errorf("the listing is not complete: %w", err)
 		}
+
+		total.HeadTime = head.Time().UTC()
+		total.HeadSize = head.Size()
 		return c.out.print(total)
 	})
 	if err == nil && !found {
@@ -80,21 +84,26 @@ func (r matchResult) text() string {
 
 // A lookupResult closes a listing. Without it, the listing was cut short.
 type lookupResult struct {
-	Log          string `json:"log"`
-	Query        string `json:"query"`
-	Subdomains   bool   `json:"subdomains"`
-	Certificates int    `json:"certificates"`
+	Log          string    `json:"log"`
+	Query        string    `json:"query"`
+	Subdomains   bool      `json:"subdomains"`
+	HeadTime     time.Time `json:"head_time"`
+	HeadSize     uint64    `json:"head_size"`
+	OnWordOf     string    `json:"on_word_of"` // who vouches that the head's search tree has every entry
+	Certificates int       `json:"certificates"`
+
+	search names.Search
 }
 
 func (r lookupResult) text() string {
-	if r.Subdomains {
-		r.Query += " and its subdomains"
-	}
+	subject := r.search.Describe()
+	finding := fmt.Sprintf("%d certificates for %s (proved complete)", r.Certificates, subject)
 	switch r.Certificates {
 	case 0:
-		return fmt.Sprintf("%s has no certificate for %s (proved)", r.Log, r.Query)
+		finding = fmt.Sprintf("no certificate for %s (proved)", subject)
 	case 1:
-		return fmt.Sprintf("%s has 1 certificate for %s (proved complete)", r.Log, r.Query)
+		finding = fmt.Sprintf("1 certificate for %s (proved complete)", subject)
 	}
-	return fmt.Sprintf("%s has %d certificates for %s (proved complete)", r.Log, r.Certificates, r.Query)
+	return fmt.Sprintf("%s has %s as of its head of %s, on the log's word that this head indexes every entry; a full monitor checks that",
+		r.Log, finding, stamp(r.HeadTime))
 }

@@ -2,6 +2,7 @@ package server
 
 import (
 	"encoding/base64"
+	"net/url"
 
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
@@ -85,6 +86,27 @@ func (h proofRoutes) proveAbsence(r *request) (out *api.Absence, err error) {
 
 func (h proofRoutes) lookup(r *request) (out *api.Lookup, err error) {
 	query := r.URL.Query()
+	prefix, err := lookupPrefix(query)
+	if err != nil {
+		return nil, err
+	}
+	after, err := parseKey(query, "after")
+	if err != nil {
+		return nil, err
+	}
+	err = r.work(func() error {
+		head, listing, err := h.log.List(searchtree.Range{Prefix: prefix, After: after}, api.MaxPage)
+		out = &api.Lookup{Head: head.Bytes(), Listing: listing}
+		return err
+	})
+	return out, err
+}
+
+// lookupPrefix returns what the keys that a lookup asks for start with.
+func lookupPrefix(query url.Values) ([]byte, error) {
+	if query.Has("prefix") {
+		return parseKey(query, "prefix")
+	}
 	name, err := names.Parse(query.Get("name"))
 	if err != nil {
 		return nil, refusal.Errorf(refusal.Malformed, `parameter "name": %v`, err)
@@ -92,20 +114,16 @@ func (h proofRoutes) lookup(r *request) (out *api.Lookup, err error) {
 	var id proof.CertID
 	if query.Has("id") {
 		id, err = parseID(query.Get("id"))
-		if err != nil {
-			return nil, err
-		}
 	}
-	after, err := base64.RawURLEncoding.DecodeString(query.Get("after"))
+	return name.Select(query.Get("subdomains") == "true", id), err
+}
+
+func parseKey(query url.Values, parameter string) ([]byte, error) {
+	key, err := base64.RawURLEncoding.DecodeString(query.Get(parameter))
 	if err != nil {
-		return nil, refusal.Errorf(refusal.Malformed, `parameter "after" must be in unpadded base64url`)
+		return nil, refusal.Errorf(refusal.Malformed, "parameter %q must be in unpadded base64url", parameter)
 	}
-	err = r.work(func() error {
-		head, listing, err := h.log.List(searchtree.Range{Prefix: name.Select(query.Get("subdomains") == "true", id), After: after}, api.MaxPage)
-		out = &api.Lookup{Head: head.Bytes(), Listing: listing}
-		return err
-	})
-	return out, err
+	return key, nil
 }
 
 func (h proofRoutes) leaves(r *request) (*api.Leaves, error) {

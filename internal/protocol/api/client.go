@@ -3,7 +3,6 @@ package api
 import (
 	"context"
 	"crypto/x509"
-	"encoding/base64"
 	"encoding/hex"
 	"fmt"
 	"io"
@@ -63,21 +62,6 @@ func (c *Client) Proofs(ctx context.Context, ids []proof.CertID) (*Proofs, error
 // Absence fetches a proof that a certificate is not current.
 func (c *Client) Absence(ctx context.Context, id proof.CertID) (*Absence, error) {
 	return get[Absence](ctx, c, PathAbsence, url.Values{"id": {id.String()}})
-}
-
-// Lookup fetches one page of a listing.
-func (c *Client) Lookup(ctx context.Context, q proof.Query) (*Lookup, error) {
-	query := url.Values{"name": {q.Name}}
-	if q.Subdomains {
-		query.Set("subdomains", "true")
-	}
-	if q.ID != (proof.CertID{}) {
-		query.Set("id", q.ID.String())
-	}
-	if q.After != nil {
-		query.Set("after", base64.RawURLEncoding.EncodeToString(q.After))
-	}
-	return get[Lookup](ctx, c, PathLookup, query)
 }
 
 // Leaves fetches at most MaxLeaves leaves, with proofs for the tree of the given size.

@@ -11,13 +11,15 @@ import (
 	"golang.org/x/net/idna"
 )
 
+var errTooLong = fmt.Errorf("name is longer than %d bytes", MaxLength)
+
 // Parse reads a name as a person types it: a host in any case or script, an address, a web URL
 // (which stands for its host), any other URI, or an e-mail address. A leading "dns:", "ip:",
 // "uri:", "email:" or "cn:" fixes the kind and turns the guessing off.
 func Parse(typed string) (Name, error) {
 	n, err := parse(typed)
 	if err == nil && len(n.Text) > MaxLength {
-		return Name{}, fmt.Errorf("name is longer than %d bytes", MaxLength)
+		return Name{}, errTooLong
 	}
 	return n, err
 }
@@ -45,19 +47,17 @@ func parse(typed string) (Name, error) {
 
 	typed = strings.TrimSpace(typed)
 	scheme, rest, _ := strings.Cut(typed, ":")
-	switch strings.ToLower(scheme) {
-	case "http", "https", "ws", "wss":
+	scheme = strings.ToLower(scheme)
+	switch {
+	case isWebScheme(scheme):
 		u, err := url.Parse(typed)
 		if err != nil {
 			return Name{}, fmt.Errorf("reading name: %w", err)
 		}
 		return Host(u.Hostname())
-	case "mailto":
+	case scheme == "mailto":
 		return email(rest)
-	case "urn":
-		return New(URI, []byte(typed)), nil
-	}
-	if strings.HasPrefix(rest, "//") {
+	case scheme == "urn" || strings.HasPrefix(rest, "//"):
 		return New(URI, []byte(typed)), nil
 	}
 	host, _, _ := strings.Cut(typed, "/")
@@ -68,6 +68,10 @@ func parse(typed string) (Name, error) {
 		host = h
 	}
 	return Host(host)
+}
+
+func isWebScheme(scheme string) bool {
+	return scheme == "http" || scheme == "https" || scheme == "ws" || scheme == "wss"
 }
 
 // Host normalises a host name or an IP address as a person types it. Wildcards are allowed.
