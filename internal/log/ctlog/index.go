@@ -6,6 +6,7 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/proof"
 )
@@ -104,4 +105,28 @@ func (x *Index) Families() (families []state.Family) {
 // Members yields a family's current certificates. The log goes on writing meanwhile.
 func (x *Index) Members(key state.FamilyKey) iter.Seq2[proof.CertID, crl.SerialKey] {
 	return x.published.state.Members(key)
+}
+
+// WithSerial yields the certificates that have a serial number, from any issuer, newest first.
+func (x *Index) WithSerial(serial crl.SerialKey) iter.Seq[proof.CertID] {
+	return x.published.state.WithSerial(serial)
+}
+
+// MayHaveFingerprint yields the entries whose certificate has a SHA-256 hash, and rarely others.
+func (x *Index) MayHaveFingerprint(fingerprint entry.Digest) iter.Seq[uint64] {
+	return x.published.state.MayHaveFingerprint(fingerprint)
+}
+
+// WithKey returns the newest certificates of a public key, at most limit of them.
+func (x *Index) WithKey(key entry.Digest, limit int) (ids []proof.CertID, err error) {
+	x.published.peek(func(v state.View) {
+		for id, damage := range v.WithKey(key) {
+			err = damage
+			if err != nil || len(ids) == limit {
+				return
+			}
+			ids = append(ids, id)
+		}
+	})
+	return ids, err
 }

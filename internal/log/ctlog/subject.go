@@ -22,21 +22,20 @@ type subject struct {
 	chain   chain.Chain // nil if the issuers are known to be stored
 }
 
-func newSubject(id proof.CertID, logged entry.Cert, issuers []entry.Digest) (*subject, error) {
+func newSubject(id proof.CertID, logged entry.Cert, precert []byte, issuers []entry.Digest) (*subject, error) {
 	facts, err := logged.Facts()
 	if err != nil {
 		return nil, err
 	}
-	return &subject{Cert: state.NewCert(id, facts, issuers), logged: logged, issuers: issuers}, nil
+	submitted := logged.DER
+	if logged.Precert {
+		submitted = precert
+	}
+	return &subject{Cert: state.NewCert(id, submitted, facts, issuers), logged: logged, precert: precert, issuers: issuers}, nil
 }
 
 func subjectOfEntry(e storedEntry) (*subject, error) {
-	s, err := newSubject(e.leaf.ID, e.leaf.Cert, e.Issuers)
-	if err != nil {
-		return nil, err
-	}
-	s.precert = e.Precert
-	return s, nil
+	return newSubject(e.leaf.ID, e.leaf.Cert, e.Precert, e.Issuers)
 }
 
 func subjectOfChain(c chain.Chain) (*subject, error) {
@@ -56,15 +55,16 @@ func subjectOfChain(c chain.Chain) (*subject, error) {
 	if err != nil {
 		return nil, refusal.Errorf(refusal.Malformed, "%v", err)
 	}
-	s, err := newSubject(id, logged, issuers)
+	var precert []byte
+	if logged.Precert {
+		precert = c[0].Raw
+	}
+	s, err := newSubject(id, logged, precert, issuers)
 	if err != nil {
 		return nil, refusal.Errorf(refusal.Malformed, "%v", err)
 	}
 
 	s.chain = c
-	if logged.Precert {
-		s.precert = c[0].Raw
-	}
 	return s, nil
 }
 

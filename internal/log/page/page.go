@@ -1,4 +1,5 @@
-// Package page renders a log's web page: its state, how to use it, and a search by name.
+// Package page renders a log's web page: its state, how to use it, and a search by name,
+// serial number or fingerprint.
 //
 // The page proves nothing. It has no script and no outside asset, and its links are all queries,
 // so it works below any path.
@@ -89,7 +90,7 @@ func (p *Page) Render(ctx context.Context, query url.Values) (html []byte, code 
 	case query.Has("id"):
 		v.History, err = p.history(ctx, query.Get("id"))
 	case v.Query != "":
-		v.Results, err = p.search(ctx, v.Query, v.Subdomains, query.Get("after"))
+		v.Results, err = p.search(ctx, v.Query, v.Subdomains, query)
 	default:
 		v.Overview, err = p.overview(ctx)
 	}

@@ -87,7 +87,7 @@ func TestPage(t *testing.T) {
 		t.Errorf("log.json: %v", err)
 	}
 
-	results := get(t, log, "?name=WWW.example.com", 200, `class="revoked"`, "*.example.com</a> cover")
+	results := get(t, log, "?name=WWW.example.com", 200, `class="revoked"`, ">www.example.com</a>", ">*.example.com</a>")
 	get(t, log, link(t, results, "<li><a "), 200, "<li>logged<", "revoked by its own key<", "entry 61")
 	first := get(t, log, "?name=example.net&subdomains=on", 200, "host00", "host49")
 	if second := get(t, log, link(t, first, `rel="next" `), 200, "host50", "host59"); strings.Contains(second, "host49") || strings.Contains(second, "More<") {
@@ -118,6 +118,7 @@ func TestInBrowser(t *testing.T) {
 		testenv.Chromium(t, "--screenshot="+dir+"/page.png", "--window-size=900,1260", base)
 		testenv.Chromium(t, "--screenshot="+dir+"/phone.png", "--window-size=390,1300", dark, base)
 		testenv.Chromium(t, "--screenshot="+dir+"/search.png", "--window-size=390,700", dark, base+"?name=example.com&subdomains=on")
+		testenv.Chromium(t, "--screenshot="+dir+"/search-wide.png", "--window-size=900,600", base+"?name=example.com&subdomains=on")
 		testenv.Chromium(t, "--screenshot="+dir+"/history.png", "--window-size=390,900", base+history)
 	}
 }

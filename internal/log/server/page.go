@@ -10,6 +10,10 @@ import (
 func pageHandler(p *page.Page) handler {
 	policy := page.ContentSecurityPolicy()
 	return func(w http.ResponseWriter, r *request) error {
+		if page.IsDownload(r.URL.Query()) {
+			return download(w, r, p)
+		}
+
 		var html []byte
 		var code refusal.Code
 		err := r.work(func() (err error) {
@@ -29,4 +33,18 @@ func pageHandler(p *page.Page) handler {
 		send(w, status, "text/html; charset=utf-8", html)
 		return nil
 	}
+}
+
+func download(w http.ResponseWriter, r *request, p *page.Page) error {
+	var file page.File
+	err := r.work(func() (err error) {
+		file, err = p.Download(r.Context(), r.URL.Query())
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	w.Header().Set("Content-Disposition", `attachment; filename="`+file.Name+`"`)
+	send(w, http.StatusOK, "application/pem-certificate-chain", file.PEM)
+	return nil
 }

@@ -19,24 +19,27 @@ type Cert struct {
 	Family     FamilyKey
 	NotAfter   time.Time
 
-	element accumulator.Element
-	serial  crl.SerialKey
+	element     accumulator.Element
+	serial      crl.SerialKey
+	fingerprint shortFingerprint
 }
 
 // NewCert does the hashing that can be done before a certificate's turn with the one writer.
-func NewCert(id proof.CertID, facts *tbs.Facts, issuers []entry.Digest) Cert {
+// der is the certificate or precertificate as it was submitted.
+func NewCert(id proof.CertID, der []byte, facts *tbs.Facts, issuers []entry.Digest) Cert {
 	searchKeys := make([][]byte, len(facts.Names))
 	for i, name := range facts.Names {
 		searchKeys[i] = name.Key(id)
 	}
 	return Cert{
-		ID:         id,
-		Key:        sha256.Sum256(facts.SPKI),
-		SearchKeys: searchKeys,
-		Family:     newFamilyKey(issuers, facts.Scope),
-		NotAfter:   facts.NotAfter,
-		element:    accumulator.ElementOf(id),
-		serial:     crl.KeyOfSerial(facts.Serial),
+		ID:          id,
+		Key:         sha256.Sum256(facts.SPKI),
+		SearchKeys:  searchKeys,
+		Family:      newFamilyKey(issuers, facts.Scope),
+		NotAfter:    facts.NotAfter,
+		element:     accumulator.ElementOf(id),
+		serial:      crl.KeyOfSerial(facts.Serial),
+		fingerprint: shorten(sha256.Sum256(der)),
 	}
 }
 

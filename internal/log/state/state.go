@@ -31,6 +31,14 @@ type State interface {
 	// Members yields a family's current certificates, without holding up the writer.
 	Members(FamilyKey) iter.Seq2[proof.CertID, crl.SerialKey]
 
+	// WithSerial yields the certificates that have a serial number, from any issuer, newest first.
+	// It may take time in proportion to the log's size, but does not hold up the writer.
+	WithSerial(crl.SerialKey) iter.Seq[proof.CertID]
+
+	// MayHaveFingerprint yields, in the same way, the entries whose certificate has a SHA-256 hash,
+	// and rarely others.
+	MayHaveFingerprint(entry.Digest) iter.Seq[uint64]
+
 	Writer
 }
 

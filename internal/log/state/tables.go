@@ -39,6 +39,8 @@ type entryRow struct {
 	slot     int32
 	previous int32 // the entry before for the same certificate
 	event    entry.Event
+
+	fingerprint shortFingerprint
 }
 
 type familyRow struct {
@@ -196,7 +198,7 @@ func (t *tables) add(c *change) {
 		t.addRow(c)
 	}
 	r := t.rows.At(c.slot)
-	t.entries.Append(entryRow{time: c.time.UnixMilli(), slot: int32(c.slot), previous: r.latest, event: c.event})
+	t.entries.Append(entryRow{time: c.time.UnixMilli(), slot: int32(c.slot), previous: r.latest, event: c.event, fingerprint: c.fingerprint})
 	t.byLeafHash.Put(index)
 
 	t.count(r, -1)
