@@ -3,6 +3,8 @@ package stapler
 import (
 	"crypto/tls"
 	"strings"
+
+	"github.com/ctstaple/ctstaple/internal/tlshook"
 )
 
 // TLSConfig returns a copy of base that staples whatever base would present, as a server or as a
@@ -22,22 +24,14 @@ func (s *Stapler) TLSConfig(base *tls.Config) *tls.Config {
 	}
 
 	config := s.withStaples(base)
-	if choose := base.GetConfigForClient; choose != nil {
-		config.GetConfigForClient = func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
-			chosen, err := choose(hello)
-			if chosen == nil || err != nil {
-				return chosen, err
-			}
-			return s.withStaples(chosen), nil
-		}
-	}
+	tlshook.AdaptChosen(config, s.withStaples)
 	return config
 }
 
 // withStaples returns a copy of base whose own certificates are stapled. It adds no callback for a
 // role in which base has no certificate, since net/http and crypto/tls read meaning into a nil one.
 func (s *Stapler) withStaples(base *tls.Config) *tls.Config {
-	config := base.Clone()
+	config := tlshook.Clone(base)
 	offer := certificateOffer{
 		listed:    config.Certificates,
 		byName:    config.NameToCertificate, //nolint:staticcheck // deprecated, but crypto/tls still obeys it

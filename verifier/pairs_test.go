@@ -137,6 +137,26 @@ func TestGuardedTicketsUnderServerTLSConfig(t *testing.T) {
 	}
 }
 
+func TestGuardedTicketsUnderStaplerTLSConfig(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	s := newStapler(t, log)
+	for _, version := range []uint16{tls.VersionTLS12, tls.VersionTLS13} {
+		for _, guardFirst := range []bool{false, true} {
+			base := &tls.Config{Certificates: []tls.Certificate{log.Issue(host)}, MaxVersion: version, Time: log.Now}
+			if guardFirst {
+				s.GuardTickets(base, 0)
+			}
+			server := s.TLSConfig(base)
+			if !guardFirst {
+				s.GuardTickets(server, 0)
+			}
+			client := clientConfig(log)
+			wantHandshake(t, client, server, full)
+			wantHandshake(t, client, server, resumed)
+		}
+	}
+}
+
 // With no ClientCAs, client certificates are checked against the system's roots.
 func TestGuardTicketsKeepsClientAuthWithoutClientCAs(t *testing.T) {
 	log := logtest.New(t, logtest.Config{})
