@@ -276,9 +276,8 @@ func TestCurlGetsInAndIsCutOff(t *testing.T) {
 	}
 
 	o.list(cert)
-	<-exited
-	if ctx.Err() != nil {
-		t.Fatal("the websocket outlived the revocation")
+	if err := <-exited; ctx.Err() != nil {
+		t.Fatalf("the websocket outlived the revocation: %v", err)
 	}
 	if curl().Run() == nil {
 		t.Error("the revoked certificate got in again")
@@ -511,6 +510,23 @@ func TestHalfCloseReachesTheUpstream(t *testing.T) {
 	check(t, resp.Body.(interface{ CloseWrite() error }).CloseWrite())
 	if count, err := io.ReadAll(resp.Body); string(count) != "5" {
 		t.Errorf("the answer is %q, %v", count, err)
+	}
+}
+
+// Requests that a reload overtakes find their configuration cleaned up, and must not notice.
+func TestUnloadedModulesStillServe(t *testing.T) {
+	o := newOffice(t)
+	upstream := newEchoServer(t, serving(o.Issue("127.0.0.1")))
+	o.load("", site("site.example", o.files(o.Issue("site.example")), o.proxy(upstream, anyPeer)))
+	app, err := loadApp[*caddyhttp.App](caddy.ActiveContext().App, "http")
+	check(t, err)
+	o.load("")
+	wantNoVerifiers(t)
+
+	answer := httptest.NewRecorder()
+	app.Servers["srv0"].ServeHTTP(answer, httptest.NewRequest(http.MethodPost, "https://site.example", strings.NewReader("late")))
+	if answer.Code != http.StatusOK || answer.Body.String() != "late" {
+		t.Errorf("got %d, %q", answer.Code, answer.Body)
 	}
 }
 

@@ -111,9 +111,9 @@ func (w world) serve(creds credentials.TransportCredentials) *echoServer {
 	return echo
 }
 
-func (w world) dial(server *echoServer, creds credentials.TransportCredentials, options ...grpc.DialOption) *grpc.ClientConn {
+func (w world) dial(server *echoServer, creds credentials.TransportCredentials) *grpc.ClientConn {
 	quickly := grpc.ConnectParams{Backoff: backoff.Config{BaseDelay: 20 * time.Millisecond, Multiplier: 1, MaxDelay: time.Second}, MinConnectTimeout: time.Minute}
-	options = append(options, grpc.WithTransportCredentials(creds), grpc.WithAuthority(host), grpc.WithConnectParams(quickly))
+	options := []grpc.DialOption{grpc.WithTransportCredentials(creds), grpc.WithAuthority(host), grpc.WithConnectParams(quickly)}
 	conn := must(grpc.NewClient("passthrough:///"+server.addr, options...))
 	w.t.Cleanup(func() { conn.Close() })
 	return conn

@@ -47,7 +47,7 @@ func startFeed(ctx context.Context, p published, signer signer, news *news, refr
 	return f
 }
 
-func (f *Feed) close() {
+func (f *Feed) stopFeed() {
 	f.stop()
 	f.background.Wait()
 }

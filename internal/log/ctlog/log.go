@@ -105,7 +105,7 @@ func Open(ctx context.Context, cfg Config) (*Log, error) {
 
 // Close finishes the batch being written and stops the sequencer.
 func (l *Log) Close() {
-	l.Feed.close()
+	l.stopFeed()
 	l.sequencer.close()
 }
 

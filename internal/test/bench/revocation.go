@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"context"
 	"crypto/rand"
 	"crypto/x509"
 	"fmt"
@@ -52,8 +53,8 @@ func (c meteredConn) Read(p []byte) (int, error) {
 
 func newFollower(log *proof.Log) *follower {
 	f := new(follower)
-	f.transport = &http.Transport{Dial: func(network, addr string) (net.Conn, error) {
-		conn, err := net.Dial(network, addr)
+	f.transport = &http.Transport{DialContext: func(ctx context.Context, network, addr string) (net.Conn, error) {
+		conn, err := new(net.Dialer).DialContext(ctx, network, addr)
 		return meteredConn{Conn: conn, read: &f.traffic}, err
 	}}
 	f.Verifier = must(verifier.New(verifier.Config{Logs: []*proof.Log{log}, FollowRevocations: true, HTTPClient: &http.Client{Transport: f.transport}}))

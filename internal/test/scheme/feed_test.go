@@ -46,7 +46,7 @@ func FuzzFeedPart(f *testing.F) {
 	f.Fuzz(func(t *testing.T, b []byte) {
 		part, err := log.VerifyFeedPart(b)
 		switch {
-		case err == nil && !(bytes.Equal(b, golden) && bytes.Equal(part.Bytes(), b)):
+		case err == nil && (!bytes.Equal(b, golden) || !bytes.Equal(part.Bytes(), b)):
 			t.Errorf("accepted %x", b)
 		case err != nil && !errors.Is(err, proof.ErrMalformed) && !errors.Is(err, proof.ErrBadSignature):
 			t.Errorf("refused with %v", err)
