@@ -4,11 +4,13 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/sha256"
+	"crypto/x509"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"net"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -17,6 +19,8 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/audit/alert"
 	"github.com/ctstaple/ctstaple/internal/audit/monitor"
+	"github.com/ctstaple/ctstaple/internal/pki/certtext"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/scheme/names"
 	"github.com/ctstaple/ctstaple/proof"
@@ -26,10 +30,11 @@ type monitorCommand struct {
 	in  *input
 	out *output
 
-	config                             monitor.Config // for every log
-	watch, ownKeys, commands, webhooks []string
-	listen                             string
-	once, testAlert                    bool
+	config                     monitor.Config // for every log
+	watch, ownKeys, ownIssuers []string
+	commands, webhooks         []string
+	listen                     string
+	once, testAlert            bool
 }
 
 func newMonitorCommand(in *input, out *output) *cobra.Command {
@@ -41,9 +46,12 @@ func newMonitorCommand(in *input, out *output) *cobra.Command {
 a log that stops signing, and for each certificate or revocation of a watched name.
 Alerts go to standard output and to every --command and --webhook, at least once.
 
-With --once, the exit status is 1 if there was an alert, and otherwise 2 if a log
-could not be checked.`,
+--watch takes what lookup does, patterns included, and adds all that is below it.
+
+With --once, the exit status is 1 if there was an alert other than an all-clear, and
+otherwise 2 if a log could not be checked.`,
 		Example: `  ctstaple monitor --log log.json --state state --watch example.com --own-key chain.pem
+  ctstaple monitor --log log.json --state state --watch spiffe://example.org --watch 10.0.0.0/8 --own-issuer ca.pem
   ctstaple monitor --log log.json --state state --watch example.com --light --once
   ctstaple monitor --test-alert --webhook https://alerts.example.com/hook`,
 		Args: cobra.NoArgs,
@@ -51,8 +59,9 @@ could not be checked.`,
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&c.config.Dir, "state", "", "`folder` to resume from and to put evidence in")
-	flags.StringArrayVar(&c.watch, "watch", nil, "a `name` to report certificates for, with its subdomains; repeatable")
+	flags.StringArrayVar(&c.watch, "watch", nil, "a `name` or pattern to report certificates for, with its subdomains; repeatable")
 	flags.StringArrayVar(&c.ownKeys, "own-key", nil, "a key whose certificates are expected: its SHA-256, or a certificate `file`; repeatable")
+	flags.StringArrayVar(&c.ownIssuers, "own-issuer", nil, "a `file` of your own CAs, all of whose certificates are expected; repeatable")
 	flags.BoolVar(&c.config.Light, "light", false, "watch names through lookups, and do not download the log")
 	flags.BoolVar(&c.once, "once", false, "catch up, deliver the alerts and exit")
 	flags.DurationVar(&c.config.Interval, "interval", 0, "time between polls (default 1m, or a quarter of the log's validity if less)")
@@ -60,7 +69,7 @@ could not be checked.`,
 	flags.StringArrayVar(&c.commands, "command", nil, "a `program` to run for each alert, with JSON on standard input; repeatable")
 	flags.StringArrayVar(&c.webhooks, "webhook", nil, "a `URL` to post each alert to, as JSON; repeatable")
 	flags.BoolVar(&c.testAlert, "test-alert", false, "send one test alert and exit")
-	flags.StringVar(&c.listen, "listen", "", "`address` on which to take gossip from verifiers and other monitors")
+	flags.StringVar(&c.listen, "listen", "", "`address` for /healthz, /readyz, /metrics, and gossip from verifiers and other monitors")
 	flags.StringArrayVar(&c.config.Peers, "peer", nil, "`URL` of a monitor to exchange heads with; repeatable")
 	cmd.MarkFlagsMutuallyExclusive("once", "listen")
 	return cmd
@@ -77,6 +86,10 @@ func (c *monitorCommand) run(cmd *cobra.Command, _ []string) (err error) {
 	logs, err := c.in.logs()
 	if err != nil {
 		return err
+	}
+
+	for _, issuer := range c.config.OwnIssuers { // a server's chain may bring in more CAs than was meant
+		c.config.Logger.Info("not reporting new certificates from", "issuer", certtext.Printable(issuer.Subject.String()))
 	}
 
 	var monitors []*monitor.Monitor
@@ -108,14 +121,16 @@ func (c *monitorCommand) configure() (err error) {
 		return errors.New("--state is required")
 	case c.config.Interval < 0 || c.config.StallAfter < 0:
 		return errors.New("--interval and --stall-after cannot be negative")
+	case len(c.watch) == 0 && len(c.ownIssuers) > 0 && !c.testAlert:
+		return errors.New("--own-issuer only excepts certificates from --watch, and nothing is watched")
 	}
 
 	for _, typed := range c.watch {
-		name, err := names.Parse(typed)
+		search, err := names.ParseSearch(typed, true)
 		if err != nil {
 			return fmt.Errorf("--watch: %w", err)
 		}
-		c.config.Watch = append(c.config.Watch, name)
+		c.config.Watch = append(c.config.Watch, search...)
 	}
 	for _, typed := range c.ownKeys {
 		key, err := c.ownKey(typed)
@@ -123,6 +138,13 @@ func (c *monitorCommand) configure() (err error) {
 			return fmt.Errorf("--own-key takes 64 hexadecimal digits or a certificate file: %w", err)
 		}
 		c.config.OwnKeys = append(c.config.OwnKeys, key)
+	}
+	for _, path := range c.ownIssuers {
+		issuers, err := c.readIssuers(path)
+		if err != nil {
+			return fmt.Errorf("--own-issuer: %w", err)
+		}
+		c.config.OwnIssuers = append(c.config.OwnIssuers, issuers...)
 	}
 	for i, peer := range c.config.Peers {
 		if u, err := url.Parse(peer); err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "" {
@@ -146,6 +168,22 @@ func (c *monitorCommand) ownKey(typed string) (entry.Digest, error) {
 		return entry.Digest{}, err
 	}
 	return sha256.Sum256(certs[0].RawSubjectPublicKeyInfo), nil
+}
+
+// readIssuers returns the CAs in the file of one --own-issuer.
+func (c *monitorCommand) readIssuers(path string) ([]*x509.Certificate, error) {
+	certs, err := c.in.readRoots(path)
+	if err != nil {
+		return nil, err
+	}
+	issuers := slices.DeleteFunc(certs, func(cert *x509.Certificate) bool {
+		isOldRoot := cert.Version < 3 && chain.SelfSigned(cert) // version 1 cannot say that it is a CA
+		return !cert.IsCA && !isOldRoot
+	})
+	if len(issuers) == 0 {
+		return nil, fmt.Errorf("%s has no CA certificate: give the issuer's, not one that it issued", path)
+	}
+	return issuers, nil
 }
 
 func (c *monitorCommand) alertSinks() ([]alert.Sink, error) {
@@ -195,7 +233,7 @@ func (c *monitorCommand) pollOnce(ctx context.Context, logs []*proof.Log, monito
 	return outcome
 }
 
-// follow runs the monitors, and takes gossip if asked to, until ctx ends or one of them fails.
+// follow runs the monitors, and serves HTTP if asked to, until ctx ends or one of them fails.
 func (c *monitorCommand) follow(ctx context.Context, monitors []*monitor.Monitor) error {
 	tasks, ctx := errgroup.WithContext(ctx)
 	if c.listen != "" {

@@ -23,6 +23,7 @@ const (
 	Unproven       Kind = "unproven"     // a breach that the log's signatures cannot show
 	Stalled        Kind = "stalled"      // the log answers, but signs nothing new
 	Unreachable    Kind = "unreachable"  // which says nothing of the log's honesty
+	Recovered      Kind = "recovered"    // the all-clear for Stalled or Unreachable
 	Test           Kind = "test"
 )
 
@@ -35,12 +36,14 @@ type Alert struct {
 	Message     string       `json:"message"`
 	Certificate *Certificate `json:"certificate,omitempty"`
 	Evidence    string       `json:"evidence,omitempty"` // path of the file
+	Resolves    string       `json:"resolves,omitempty"` // the ID of the alert that an all-clear is for
 }
 
 // A Raiser takes the alerts about one log. A key names what an alert is about, so that the same
 // thing is not reported on each poll.
 type Raiser interface {
-	// Raise takes an alert, unless it has had one with this key. It fills in ID, Time and Log.
+	// Raise takes an alert, unless it has had one with this key. It fills in ID, Time and Log, and
+	// takes Resolves as the key of an earlier alert, which it turns into that alert's ID.
 	Raise(key string, a Alert)
 
 	// Raised reports whether Raise has had this key, in this run or an earlier one.
@@ -54,6 +57,8 @@ type Certificate struct {
 	Status            proof.Status `json:"status"`
 	Index             uint64       `json:"index"`
 	*certtext.Summary              // nil if the certificate cannot be read
+
+	MoreNames int `json:"more_names,omitempty"` // how many are left out of Names
 }
 
 // Text describes the alert to a person, in lines.
@@ -71,7 +76,7 @@ func (a Alert) Text() string {
 		detail("id", c.ID.String())
 		detail("status", fmt.Sprintf("%v since entry %d", c.Status, c.Index))
 		if c.Summary != nil {
-			detail("names", strings.Join(c.Names, ", "))
+			detail("names", c.nameList())
 			detail("issuer", c.Issuer)
 			detail("serial", c.Serial)
 			detail("valid", c.NotBefore.Format(time.RFC3339)+" to "+c.NotAfter.Format(time.RFC3339))
@@ -79,4 +84,12 @@ func (a Alert) Text() string {
 		}
 	}
 	return b.String()
+}
+
+func (c *Certificate) nameList() string {
+	list := strings.Join(c.Names, ", ")
+	if c.MoreNames > 0 {
+		list += fmt.Sprintf(" and %d more", c.MoreNames)
+	}
+	return list
 }

@@ -7,16 +7,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/audit/state"
-	"github.com/ctstaple/ctstaple/internal/pki/certtext"
 	"github.com/ctstaple/ctstaple/proof"
 )
-
-// maxMessage bounds an alert's message, which may quote a certificate and goes into a command's
-// environment.
-const maxMessage = 4096
 
 // An Outbox is a Raiser that keeps each alert in a state folder until every sink has taken it. It
 // is for one goroutine.
@@ -28,6 +24,8 @@ type Outbox struct {
 	raised  map[string]bool
 	pending []*delivery
 	queued  *uint64 // in the checkpoint; it numbers the deliveries, so that their keys sort in order
+
+	resumeAfter *map[string]string // in the checkpoint
 }
 
 // A delivery is an alert on its way.
@@ -40,10 +38,15 @@ type delivery struct {
 // OpenOutbox reads the alerts of earlier runs from folder.
 func OpenOutbox(ctx context.Context, log *proof.Log, folder *state.Folder, now func() time.Time) (*Outbox, error) {
 	o := &Outbox{log: log, folder: folder, now: now, raised: make(map[string]bool), queued: &folder.Checkpoint.Queued}
+	o.resumeAfter = &folder.Checkpoint.ResumeAfter
 	err := folder.Load(ctx, state.PrefixOutbox, func(_ string, value []byte) error {
 		d := new(delivery)
+		if err := json.Unmarshal(value, d); err != nil {
+			return err
+		}
+		d.Alert = d.Alert.bounded() // the first release stored alerts of any size
 		o.pending = append(o.pending, d)
-		return json.Unmarshal(value, d)
+		return nil
 	})
 	if err != nil {
 		return nil, err
@@ -67,11 +70,13 @@ func (o *Outbox) Raise(key string, a Alert) {
 	if o.raised[key] {
 		return
 	}
-	digest := sha256.Sum256([]byte(o.log.ID().String() + key))
-	a.ID = fmt.Sprintf("%x", digest[:16])
+	a = a.bounded()
+	a.ID = o.idOf(key)
 	a.Time = o.now().UTC()
 	a.Log = o.log.URL()
-	a.Message = certtext.Printable(a.Message[:min(len(a.Message), maxMessage)])
+	if a.Resolves != "" {
+		a.Resolves = o.idOf(a.Resolves)
+	}
 
 	o.raised[key] = true
 	o.folder.Stage(state.PrefixRaised+key, a.Time)
@@ -82,55 +87,67 @@ func (o *Outbox) Raise(key string, a Alert) {
 	o.folder.Stage(d.Key, d)
 }
 
-// Pending returns the number of alerts that some sink has yet to take.
-func (o *Outbox) Pending() int { return len(o.pending) }
+func (o *Outbox) idOf(key string) string {
+	digest := sha256.Sum256([]byte(o.log.ID().String() + key))
+	return fmt.Sprintf("%x", digest[:16])
+}
 
-// Deliver sends the pending alerts in order, and forgets each once every sink has taken it. The
-// caller has committed them. A sink that fails gets no more in this call, and delays no other.
-func (o *Outbox) Deliver(ctx context.Context, sinks []Sink) error {
-	var failures []error
-	var left []*delivery
-	broken := make([]bool, len(sinks))
+// Pending returns the number of alerts that some sink has yet to take, and how many of them are
+// all-clears.
+func (o *Outbox) Pending() (alerts, allClears int) {
 	for _, d := range o.pending {
-		takenBefore := len(d.Taken)
-		done, err := d.send(ctx, sinks, broken)
-		failures = append(failures, err)
-
-		if done {
-			if err := o.folder.Delete(ctx, d.Key); err == nil { // Commit reports a failure
-				continue
-			}
-		} else if len(d.Taken) > takenBefore {
-			o.folder.Stage(d.Key, d)
+		if d.Alert.Kind == Recovered {
+			allClears++
 		}
-		left = append(left, d)
 	}
+	return len(o.pending), allClears
+}
 
-	o.pending = left
+// Deliver offers each sink the alerts that it has yet to take, and forgets an alert once every sink
+// has it. The caller has committed them. The sinks are served at the same time.
+func (o *Outbox) Deliver(ctx context.Context, sinks []Sink) error {
+	var rounds []*round
+	for _, sink := range sinks {
+		if !slices.ContainsFunc(rounds, func(r *round) bool { return r.sink.Name() == sink.Name() }) {
+			rounds = append(rounds, newRound(sink, o.pending, (*o.resumeAfter)[sink.Name()], o.now))
+		}
+	}
+	var wg sync.WaitGroup
+	for _, r := range rounds {
+		wg.Go(func() { r.run(ctx) })
+	}
+	wg.Wait()
+
+	var failures []error
+	*o.resumeAfter = make(map[string]string)
+	for _, r := range rounds {
+		failures = append(failures, r.failure)
+		if r.stoppedAt != "" {
+			(*o.resumeAfter)[r.sink.Name()] = r.stoppedAt
+		}
+	}
+	o.pending = slices.DeleteFunc(o.pending, func(d *delivery) bool { return o.settle(ctx, d, rounds) })
 	failures = append(failures, o.folder.Commit(ctx))
 	return errors.Join(failures...)
 }
 
-// send offers the alert to each sink that has yet to take it, and reports whether all have it now.
-// It skips the sinks that are marked as broken, and marks those that fail.
-func (d *delivery) send(ctx context.Context, sinks []Sink, broken []bool) (done bool, failures error) {
-	done = true
-	for i, sink := range sinks {
-		if slices.Contains(d.Taken, sink.Name()) {
-			continue
-		}
-		if broken[i] {
+// settle records which sinks have taken an alert, and reports whether it is now forgotten.
+func (o *Outbox) settle(ctx context.Context, d *delivery, rounds []*round) bool {
+	takenBefore := len(d.Taken)
+	done := true
+	for _, r := range rounds {
+		if r.waiting[d.Alert.ID] {
 			done = false
-			continue
+		} else if !slices.Contains(d.Taken, r.sink.Name()) {
+			d.Taken = append(d.Taken, r.sink.Name())
 		}
-
-		if err := sink.Send(ctx, d.Alert); err != nil {
-			broken[i] = true
-			done = false
-			failures = errors.Join(failures, fmt.Errorf("alerts are waiting for %s: %w", sink.Name(), err))
-			continue
-		}
-		d.Taken = append(d.Taken, sink.Name())
 	}
-	return done, failures
+
+	if done {
+		return o.folder.Delete(ctx, d.Key) == nil // Commit reports a failure
+	}
+	if len(d.Taken) > takenBefore {
+		o.folder.Stage(d.Key, d)
+	}
+	return false
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"crypto/sha256"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -32,10 +31,8 @@ type Sink interface {
 	Send(context.Context, Alert) error
 }
 
-func (a Alert) line() ([]byte, error) {
-	data, err := json.Marshal(a)
-	return append(data, '\n'), err
-}
+// errSlowDown means that a receiver wants no more alerts for the moment.
+var errSlowDown = errors.New("it answered 429 Too Many Requests")
 
 // A Printer writes alerts as text or as JSON lines.
 type Printer struct {
@@ -95,7 +92,8 @@ func (c Command) Send(ctx context.Context, a Alert) error {
 	cmd.WaitDelay = time.Second
 	cmd.Env = append(os.Environ(),
 		"CTSTAPLE_ALERT_ID="+a.ID, "CTSTAPLE_ALERT_KIND="+string(a.Kind), "CTSTAPLE_ALERT_LOG="+a.Log,
-		"CTSTAPLE_ALERT_MESSAGE="+certtext.Printable(a.Message), "CTSTAPLE_ALERT_EVIDENCE="+a.Evidence)
+		"CTSTAPLE_ALERT_MESSAGE="+certtext.Printable(a.Message), "CTSTAPLE_ALERT_EVIDENCE="+a.Evidence,
+		"CTSTAPLE_ALERT_RESOLVES="+a.Resolves)
 
 	// ErrWaitDelay means that the command succeeded and left a child running.
 	if err := cmd.Run(); err != nil && !errors.Is(err, exec.ErrWaitDelay) {
@@ -153,6 +151,9 @@ func (w Webhook) Send(ctx context.Context, a Alert) error {
 		return err
 	}
 	defer resp.Body.Close()
+	if resp.StatusCode == http.StatusTooManyRequests {
+		return errSlowDown
+	}
 	if resp.StatusCode/100 != 2 {
 		return fmt.Errorf("it answered %d %s", resp.StatusCode, http.StatusText(resp.StatusCode))
 	}

@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
 )
 
 func script(t *testing.T, body string) (_ Command, dir string) {
@@ -80,5 +82,45 @@ func TestWebhook(t *testing.T) {
 	}
 	if len(received) != 1 || <-received != sent {
 		t.Error("the alert did not arrive as it was sent")
+	}
+}
+
+func TestPagerDutyExample(t *testing.T) {
+	testenv.Program(t, "jq")
+	testenv.Program(t, "curl")
+	type event struct {
+		Key     string `json:"routing_key"`
+		Action  string `json:"event_action"`
+		Dedup   string `json:"dedup_key"`
+		Payload struct{ Summary, Source, Severity string }
+	}
+	events := make(chan event, 1)
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		var e event
+		err := json.NewDecoder(r.Body).Decode(&e)
+		if p := e.Payload; err != nil || e.Key != "key" || p.Summary == "" || len(p.Summary) > 1024 || p.Source == "" || p.Severity == "" {
+			w.WriteHeader(http.StatusBadRequest)
+			return
+		}
+		events <- e
+		w.WriteHeader(http.StatusAccepted)
+	}))
+	defer server.Close()
+	t.Setenv("PAGERDUTY_URL", server.URL)
+	t.Setenv("PAGERDUTY_ROUTING_KEY", "key")
+
+	const notify = Command("../../../examples/pagerduty/notify")
+	outage := Alert{ID: "1", Kind: Unreachable, Message: strings.Repeat("down ", 300)}
+	for action, a := range map[string]Alert{"trigger": outage, "resolve": {ID: "2", Kind: Recovered, Message: "up", Resolves: outage.ID}} {
+		if err := notify.Send(t.Context(), a); err != nil {
+			t.Fatal(err)
+		}
+		if e := <-events; e.Action != action || e.Dedup != outage.ID {
+			t.Errorf("%s: got %+v", a.Kind, e)
+		}
+	}
+	t.Setenv("PAGERDUTY_ROUTING_KEY", "wrong")
+	if err := notify.Send(t.Context(), outage); err == nil {
+		t.Error("a refused event counts as delivered")
 	}
 }

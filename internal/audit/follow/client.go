@@ -42,11 +42,38 @@ func retry[T any](ctx context.Context, c *Client, request func() (T, error)) (T,
 		if !ok || !isTemporary(refused) || n == maxRetries {
 			return out, err
 		}
+		if err := c.pause(ctx, n, refused.RetryAfter); err != nil {
+			return out, err
+		}
+	}
+}
 
-		select {
-		case <-ctx.Done():
-			return out, ctx.Err()
-		case <-time.After(min(maxRetryPause, max(refused.RetryAfter, c.RetryPause<<n))):
+// pause waits before retry number n, counted from 0.
+func (c *Client) pause(ctx context.Context, n int, asked time.Duration) error {
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(min(maxRetryPause, max(asked, c.RetryPause<<n))):
+		return nil
+	}
+}
+
+// ErrBehind means that a log answers from an earlier part of its own history.
+var ErrBehind = errors.New("the log shows a smaller head than it has shown before")
+
+// AwaitSize repeats a request until its answer comes under a head of at least the given size. It
+// gives a replica a moment to catch up, and then returns ErrBehind.
+func (c *Client) AwaitSize(ctx context.Context, size uint64, request func() (*proof.Head, error)) error {
+	for n := 0; ; n++ {
+		head, err := request()
+		if err != nil || head.Size() >= size {
+			return err
+		}
+		if n == maxRetries {
+			return fmt.Errorf("%w (%d entries, not %d): a replica or a cache is behind, or the log was restored from a backup", ErrBehind, head.Size(), size)
+		}
+		if err := c.pause(ctx, n, 0); err != nil {
+			return err
 		}
 	}
 }

@@ -35,6 +35,14 @@ func NewHistory(client *Client, folder *state.Folder) *History {
 // Head returns the latest head, or nil before the first.
 func (h *History) Head() *proof.Head { return h.head.Load() }
 
+// Size returns the size of the latest head, or 0 before the first.
+func (h *History) Size() uint64 {
+	if head := h.Head(); head != nil {
+		return head.Size()
+	}
+	return 0
+}
+
 // Stored returns the number of leaves stored.
 func (h *History) Stored() uint64 { return h.position.Stored }
 

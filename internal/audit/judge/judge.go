@@ -68,7 +68,7 @@ func New(cfg Config) *Judge {
 	j.accuser = &accuser{log: cfg.Log, dir: cfg.EvidenceDir, folder: cfg.Folder, alerts: cfg.Alerts}
 	j.heads = &headJudge{log: cfg.Log, client: cfg.Client, history: cfg.History, accuser: j.accuser}
 	j.entries = &entryJudge{history: cfg.History, blobs: cfg.Client.Blob, accuser: j.accuser, replayer: replayer, saved: &saved.Replay}
-	j.liveness = &liveness{alerts: cfg.Alerts, stallAfter: cfg.StallAfter, now: cfg.Now, failingSince: &saved.FailingSince}
+	j.liveness = &liveness{alerts: cfg.Alerts, stallAfter: cfg.StallAfter, now: cfg.Now, failingSince: &saved.FailingSince, outages: &saved.Outages}
 	j.gossip = &gossipJudge{
 		log: cfg.Log, history: cfg.History, heads: j.heads, entries: j.entries, accuser: j.accuser,
 		light: cfg.Light, stallAfter: cfg.StallAfter, inbox: &Inbox{log: cfg.Log, now: cfg.Now}, waiting: &saved.Gossip,
@@ -89,6 +89,7 @@ func (j *Judge) Resume(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("resuming from %s: %w", j.folder.Dir(), err)
 	}
+	j.liveness.resume(j.history.Head())
 	return nil
 }
 
@@ -98,15 +99,21 @@ func (j *Judge) CatchUp(ctx context.Context) error {
 		return fmt.Errorf("%w, and cannot be followed past %s", ErrMisbehaved, fault)
 	}
 
-	out, err := j.client.Head(ctx)
-	if err != nil {
-		return err
-	}
-	if _, err := j.heads.observe(ctx, out.Head); err != nil {
-		return err
+	fetchErr := j.client.AwaitSize(ctx, j.history.Size(), func() (*proof.Head, error) {
+		out, err := j.client.Head(ctx)
+		if err != nil {
+			return nil, err
+		}
+		return j.heads.observe(ctx, out.Head)
+	})
+	if fetchErr != nil && !errors.Is(fetchErr, follow.ErrBehind) {
+		return fetchErr
 	}
 	head := j.history.Head()
 	j.liveness.checkAge(head)
+	if fetchErr != nil {
+		return fetchErr
+	}
 
 	if !j.light {
 		if err := j.replayUpTo(ctx, head.Size()); err != nil {
@@ -139,6 +146,9 @@ func (j *Judge) replayUpTo(ctx context.Context, size uint64) error {
 
 // NoteOutcome takes the result of a whole poll, and raises an alert once polls have failed for too long.
 func (j *Judge) NoteOutcome(err error) { j.liveness.noteOutcome(err) }
+
+// Stalled reports whether the log's latest head was too old when it was last looked at.
+func (j *Judge) Stalled() bool { return j.liveness.outage(alert.Stalled) >= 0 }
 
 // Inbox returns the place for gossip.
 func (j *Judge) Inbox() *Inbox { return j.gossip.inbox }

@@ -10,6 +10,9 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"golang.org/x/net/netutil"
 
 	"github.com/ctstaple/ctstaple/internal/audit/judge"
@@ -20,10 +23,11 @@ import (
 const (
 	maxConnections = 256
 	maxChecking    = 4 // messages whose signatures and witnesses are being checked at once
+	maxScrapes     = 4
 	requestTimeout = 10 * time.Second
 )
 
-// Serve takes gossip on l until ctx ends.
+// Serve runs the Handler of monitors on l until ctx ends.
 func Serve(ctx context.Context, l net.Listener, monitors ...*Monitor) error {
 	srv := &http.Server{Handler: Handler(monitors...), ReadTimeout: requestTimeout, WriteTimeout: 2 * requestTimeout, MaxHeaderBytes: 16 << 10}
 	defer srv.Close()
@@ -37,14 +41,24 @@ func Serve(ctx context.Context, l net.Listener, monitors ...*Monitor) error {
 	return nil
 }
 
-// Handler returns the gossip endpoint of monitors. It keeps only what a log has really said, for
-// the next poll to judge, and passes over what is about other logs.
+// Handler returns the health, metrics and gossip endpoints of monitors, which are of different logs.
 func Handler(monitors ...*Monitor) http.Handler {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	for _, m := range monitors {
+		m.registerMetrics(registry)
+	}
+
 	mux := http.NewServeMux()
 	mux.Handle("POST "+api.PathGossip, &gossipHandler{monitors: monitors, checking: make(chan struct{}, maxChecking)})
+	mux.HandleFunc("GET /healthz", serveAlive)
+	mux.Handle("GET /readyz", readyHandler(monitors))
+	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
 	return mux
 }
 
+// A gossipHandler keeps only what a log has really said, for the next poll to judge, and passes
+// over what is about other logs.
 type gossipHandler struct {
 	monitors []*Monitor
 	checking chan struct{} // a semaphore

@@ -65,7 +65,7 @@ type option func(*monitor.Config)
 func light(c *monitor.Config) { c.Light = true }
 
 func watching(name string) option {
-	return func(c *monitor.Config) { c.Watch = append(c.Watch, must(names.Parse(name))) }
+	return func(c *monitor.Config) { c.Watch = append(c.Watch, must(names.ParseSearch(name, true))...) }
 }
 
 func newOwner(t testing.TB, log *proof.Log, world *crltest.World, options ...option) *owner {

@@ -3,12 +3,13 @@
 //
 // It puts four parts together over one state folder, and runs them in turn: package follow copies
 // the log, judge checks it, watch looks for names in it, and alert delivers what those two find.
-// Its own work is the polling, and gossip over HTTP.
+// Its own work is the polling, and gossip, health and metrics over HTTP.
 package monitor
 
 import (
 	"cmp"
 	"context"
+	"crypto/x509"
 	"errors"
 	"log/slog"
 	"net/http"
@@ -31,6 +32,9 @@ var (
 	// ErrMisbehaved means that the log's present state is proved wrong.
 	ErrMisbehaved = judge.ErrMisbehaved
 
+	// ErrBehind means that the log answers under a smaller head than the monitor has seen.
+	ErrBehind = follow.ErrBehind
+
 	// ErrState means that the state folder has failed. The Monitor can only be closed.
 	ErrState = state.ErrFailed
 )
@@ -43,10 +47,11 @@ type Config struct {
 	// Light leaves the entries alone, and watches names through lookups.
 	Light bool
 
-	Watch   []names.Name   // each with its subdomains, and the wildcard that covers it
-	OwnKeys []entry.Digest // hashes of SubjectPublicKeyInfos whose certificates are expected
-	Sinks   []alert.Sink
-	Peers   []string // URLs of monitors to exchange heads with
+	Watch      []names.Pattern
+	OwnKeys    []entry.Digest      // hashes of SubjectPublicKeyInfos whose certificates are expected
+	OwnIssuers []*x509.Certificate // CAs whose certificates are expected, through any intermediates
+	Sinks      []alert.Sink
+	Peers      []string // URLs of monitors to exchange heads with
 
 	Interval   time.Duration // between polls
 	StallAfter time.Duration // how long the log may be silent or away
@@ -76,6 +81,7 @@ type Monitor struct {
 	judge   *judge.Judge
 	watcher *watch.Watcher
 	outbox  *alert.Outbox
+	health  *health
 }
 
 // Open locks the log's part of the state folder and resumes from it. It makes no request.
@@ -106,7 +112,7 @@ func assemble(ctx context.Context, cfg Config, folder *state.Folder) (*Monitor, 
 		Light: cfg.Light, StallAfter: cfg.StallAfter, Now: cfg.Now, Logger: cfg.Logger,
 	})
 	watcher, err := watch.Open(ctx, watch.Config{
-		Names: cfg.Watch, OwnKeys: cfg.OwnKeys, Light: cfg.Light,
+		Patterns: cfg.Watch, OwnKeys: cfg.OwnKeys, OwnIssuers: cfg.OwnIssuers, Light: cfg.Light,
 		Client: client, History: history, Judge: j, Folder: folder, Alerts: outbox,
 	})
 	if err != nil {
@@ -116,7 +122,8 @@ func assemble(ctx context.Context, cfg Config, folder *state.Folder) (*Monitor, 
 	if err := j.Resume(ctx); err != nil {
 		return nil, err
 	}
-	return &Monitor{cfg: cfg, folder: folder, history: history, judge: j, watcher: watcher, outbox: outbox}, nil
+	health := &health{now: cfg.Now, patience: cfg.Interval + cfg.StallAfter}
+	return &Monitor{cfg: cfg, folder: folder, history: history, judge: j, watcher: watcher, outbox: outbox, health: health}, nil
 }
 
 // Close saves the gossip that is yet to be judged, and releases the state folder.
@@ -132,7 +139,7 @@ func (m *Monitor) Close() error {
 type Report struct {
 	Size    uint64 // of the latest head
 	Checked uint64 // entries replayed
-	Alerts  int    // raised now, or left over and yet to be delivered
+	Alerts  int    // raised now, or left over and yet to be delivered; all-clears are not counted
 }
 
 // Poll catches up with the log, judges what has come by gossip, and delivers the alerts. It does
@@ -158,11 +165,13 @@ func (m *Monitor) Poll(ctx context.Context) (Report, error) {
 	if err := m.folder.Commit(ctx); err != nil {
 		return Report{}, err
 	}
-	report := Report{Checked: m.judge.Replayed().Size(), Alerts: m.outbox.Pending()}
-	if head := m.history.Head(); head != nil {
-		report.Size = head.Size()
-	}
-	return report, errors.Join(failures, m.outbox.Deliver(ctx, m.cfg.Sinks))
+	pending, allClears := m.outbox.Pending()
+	report := Report{Size: m.history.Size(), Checked: m.judge.Replayed().Size(), Alerts: pending - allClears}
+	deliveryErr := m.outbox.Deliver(ctx, m.cfg.Sinks)
+
+	undelivered, _ := m.outbox.Pending()
+	m.health.note(outcome{failure: failures, stalled: m.judge.Stalled(), checked: report.Checked, delivered: pending - undelivered, undelivered: undelivered})
+	return report, errors.Join(failures, deliveryErr)
 }
 
 // Run polls until ctx ends or the state folder fails. It logs an outcome only if it is new.

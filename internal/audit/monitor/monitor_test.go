@@ -127,11 +127,26 @@ func TestStall(t *testing.T) {
 		r.world.Advance(14 * time.Minute)
 		o.poll()
 		r.world.Advance(2 * time.Minute)
-		o.poll(alert.Stalled)
+		stalled := o.poll(alert.Stalled)[0]
+		o.restart()
 		o.poll()
 		r.sign()
+		if got := o.poll(alert.Recovered)[0]; got.Resolves != stalled.ID {
+			t.Errorf("%+v is not the all-clear for %+v", got, stalled)
+		}
 		o.poll()
 	}
+}
+
+func TestStallThatOutlastsALongerLimit(t *testing.T) {
+	r, _, o := scene(t)
+	r.world.Advance(16 * time.Minute)
+	o.poll(alert.Stalled)
+	o.restart(func(c *monitor.Config) { c.StallAfter = 20 * time.Minute })
+	o.poll(alert.Recovered)
+	o.restart()
+	r.world.Advance(5 * time.Minute)
+	o.poll(alert.Stalled)
 }
 
 func TestUnreachable(t *testing.T) {
@@ -145,10 +160,18 @@ func TestUnreachable(t *testing.T) {
 	}
 	h.advance(16 * time.Minute)
 	o.restart()
-	if alerts, _ := o.try(alert.Unreachable); !strings.Contains(alerts[0].Message, "no signature can show") {
+	alerts, _ := o.try(alert.Unreachable)
+	if !strings.Contains(alerts[0].Message, "no signature can show") {
 		t.Errorf("got %+v", alerts)
 	}
 	h.Intercept.Store(nil)
+	o.restart()
+	if report := must(o.Poll(t.Context())); report.Alerts != 0 {
+		t.Errorf("an all-clear counts as bad news: %+v", report)
+	}
+	if got := o.tray.alerts[1]; got.Kind != alert.Recovered || got.Resolves != alerts[0].ID {
+		t.Errorf("%+v is not the all-clear for %+v", got, alerts[0])
+	}
 	o.poll()
 }
 
@@ -239,19 +262,44 @@ func TestReplicaThatIsBehind(t *testing.T) {
 		h.Revoke(first, proof.Withdrawn)
 		o.poll(alert.NewCertificate, alert.NewCertificate, alert.Revocation)
 
-		var busy atomic.Bool
-		h.intercept(func(w http.ResponseWriter, r *http.Request) bool {
-			if !busy.Swap(true) {
-				w.WriteHeader(http.StatusTooManyRequests)
-			} else if body := old[r.URL.Path]; body != nil {
-				_, _ = w.Write(body)
-			} else {
-				return false
+		for path, body := range old {
+			if path == api.PathLookup && !o.cfg.Light {
+				continue
 			}
-			return true
-		})
-		o.restart()
-		o.poll()
+			var requests, staleUntil atomic.Int32
+			h.intercept(func(w http.ResponseWriter, r *http.Request) bool {
+				if r.URL.Path != path || requests.Add(1) > staleUntil.Load() {
+					return false
+				}
+				if requests.Load() == 1 {
+					w.WriteHeader(http.StatusTooManyRequests)
+				} else {
+					_, _ = w.Write(body)
+				}
+				return true
+			})
+
+			staleUntil.Store(3) // a moment's lag is waited out
+			o.restart()
+			o.poll()
+
+			staleUntil.Store(1000)
+			o.restart()
+			if _, err := o.try(); !errors.Is(err, monitor.ErrBehind) || !strings.Contains(err.Error(), "1 entries, not 3") {
+				t.Errorf("%s: got %v", path, err)
+			}
+			o.expect("/readyz", http.StatusServiceUnavailable, "smaller head")
+			h.advance(16 * time.Minute)
+			if path == api.PathHead {
+				_, _ = o.try(alert.Stalled, alert.Unreachable)
+				h.Intercept.Store(nil)
+				o.poll(alert.Recovered, alert.Recovered)
+			} else {
+				_, _ = o.try(alert.Unreachable)
+				h.Intercept.Store(nil)
+				o.poll(alert.Recovered)
+			}
+		}
 	})
 }
 

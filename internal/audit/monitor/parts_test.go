@@ -33,7 +33,7 @@ func openParts(t *testing.T, log *proof.Log, folder *state.Folder, name string, 
 	})
 	check(t, j.Resume(t.Context()))
 	watcher := must(watch.Open(t.Context(), watch.Config{
-		Names: []names.Name{must(names.Parse(name))}, Client: client, History: history, Judge: j, Folder: folder, Alerts: raised,
+		Patterns: must(names.ParseSearch(name, true)), Client: client, History: history, Judge: j, Folder: folder, Alerts: raised,
 	}))
 	return j, watcher, raised
 }

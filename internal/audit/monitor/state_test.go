@@ -203,3 +203,27 @@ func TestAlertIsNotLostIfEvidenceCannotBeSaved(t *testing.T) {
 	o.restart()
 	o.convict(evidence.BadEntry, "accumulator")
 }
+
+// The first release kept no list of outages.
+func TestOutageFromTheFirstReleaseGetsItsAllClear(t *testing.T) {
+	h := newHonest(t)
+	o := h.owner()
+	o.poll()
+	h.world.Advance(16 * time.Minute)
+	o.poll(alert.Stalled)
+	h.intercept(func(http.ResponseWriter, *http.Request) bool { return true })
+	_, _ = o.try()
+	h.world.Advance(16 * time.Minute)
+	_, _ = o.try(alert.Unreachable)
+
+	dir := o.cfg.Dir
+	o.restart(func(c *monitor.Config) { c.Dir = t.TempDir() })
+	folder := must(state.Open(t.Context(), dir, h.Identity.ID(), slog.New(slog.DiscardHandler)))
+	folder.Checkpoint.Outages = nil
+	check(t, errors.Join(folder.Commit(t.Context()), folder.Close()))
+
+	h.Intercept.Store(nil)
+	h.advance(time.Second)
+	o.restart(func(c *monitor.Config) { c.Dir = dir })
+	o.poll(alert.Recovered, alert.Recovered)
+}

@@ -30,6 +30,10 @@ type Checkpoint struct {
 	Queued       uint64      `json:"queued"`                 // alerts, ever; package alert's
 	Gossip       []Statement `json:"claims,omitempty"`       // yet to be judged; package judge's
 	FailingSince time.Time   `json:"failing_since,omitzero"` // zero while polls succeed; package judge's
+
+	// The first release does not know these two, and loses no alert by dropping them.
+	Outages     []string          `json:"outages,omitempty"`      // the keys of alerts that await an all-clear; package judge's
+	ResumeAfter map[string]string `json:"resume_after,omitempty"` // by sink, where its last round stopped; package alert's
 }
 
 // A Position is the log's latest head, and how many of the leaves under it are stored.

@@ -6,13 +6,11 @@ import (
 	"errors"
 	"iter"
 	"maps"
-	"slices"
 
 	"github.com/ctstaple/ctstaple/internal/audit/alert"
 	"github.com/ctstaple/ctstaple/internal/audit/replay"
 	"github.com/ctstaple/ctstaple/internal/audit/state"
 	"github.com/ctstaple/ctstaple/internal/pki/certtext"
-	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/scheme/names"
 	"github.com/ctstaple/ctstaple/proof"
 )
@@ -26,14 +24,14 @@ type record struct {
 
 // records remembers the watched certificates, and decides which changes deserve an alert.
 type records struct {
-	folder  *state.Folder
-	alerts  alert.Raiser
-	ownKeys []entry.Digest
-	byID    map[proof.CertID]record
+	folder *state.Folder
+	alerts alert.Raiser
+	owner  *owner
+	byID   map[proof.CertID]record
 }
 
-func loadRecords(ctx context.Context, folder *state.Folder, alerts alert.Raiser, ownKeys []entry.Digest) (*records, error) {
-	rs := &records{folder: folder, alerts: alerts, ownKeys: ownKeys, byID: make(map[proof.CertID]record)}
+func loadRecords(ctx context.Context, folder *state.Folder, alerts alert.Raiser, owner *owner) (*records, error) {
+	rs := &records{folder: folder, alerts: alerts, owner: owner, byID: make(map[proof.CertID]record)}
 	err := folder.Load(ctx, state.PrefixRecord, func(name string, value []byte) error {
 		var id proof.CertID
 		var r record
@@ -52,28 +50,35 @@ func (rs *records) get(id proof.CertID) (record, bool) {
 func (rs *records) all() iter.Seq2[proof.CertID, record] { return maps.All(rs.byID) }
 
 // note stages a record whose key is well-formed, and raises its alerts. e is the entry that the
-// record points to, or zero if that is malformed.
-func (rs *records) note(r record, e replay.Entry) {
+// record points to, or zero if that is malformed. If it cannot yet be told whose a new certificate
+// is, the record is left for the next scan.
+func (rs *records) note(ctx context.Context, r record, e replay.Entry) {
 	name, id, _ := names.SplitKey(r.Key)
 	cert := &alert.Certificate{ID: id, Name: name.String(), Status: r.Status, Index: r.Index}
-	own := false
-	if e.Leaf != nil && e.ID == id {
-		own = slices.Contains(rs.ownKeys, e.KeyHash())
+	readable := e.Leaf != nil && e.ID == id
+	if readable {
 		if parsed, err := e.Cert.Parse(); err == nil {
 			cert.Summary = new(certtext.Summarize(parsed))
 		}
 	}
 
-	if _, known := rs.byID[id]; !known && !own {
+	_, expected := rs.byID[id]
+	var undecided error
+	if !expected && readable {
+		expected, undecided = rs.owner.expects(ctx, e)
+	}
+	if !expected && undecided == nil {
 		message := "a certificate for " + cert.Name + " was logged"
 		rs.alerts.Raise("certificate/"+cert.ID.String(), alert.Alert{Kind: alert.NewCertificate, Message: message, Certificate: cert})
 	}
-	// An own key is no exception here: that the owner's certificate is revoked is the most urgent news of all.
+	// The owner's own are no exception here: that one of them is revoked is the most urgent news of all.
 	if r.Status == proof.Revoked {
 		message := "a certificate for " + cert.Name + " was revoked"
 		rs.alerts.Raise("revocation/"+cert.ID.String(), alert.Alert{Kind: alert.Revocation, Message: message, Certificate: cert})
 	}
 
-	rs.byID[id] = r
-	rs.folder.Stage(state.PrefixRecord+cert.ID.String(), r)
+	if undecided == nil {
+		rs.byID[id] = r
+		rs.folder.Stage(state.PrefixRecord+cert.ID.String(), r)
+	}
 }

@@ -6,8 +6,8 @@
 package watch
 
 import (
-	"bytes"
 	"context"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"slices"
@@ -27,9 +27,10 @@ import (
 
 // A Config describes what to watch in one log.
 type Config struct {
-	Names   []names.Name   // each with its subdomains, and the wildcard that covers it
-	OwnKeys []entry.Digest // hashes of SubjectPublicKeyInfos whose certificates are expected
-	Light   bool           // ask the log for listings, since the judge replays no entries
+	Patterns   []names.Pattern
+	OwnKeys    []entry.Digest      // hashes of SubjectPublicKeyInfos whose certificates are expected
+	OwnIssuers []*x509.Certificate // CAs whose certificates are expected, through any intermediates
+	Light      bool                // ask the log for listings, since the judge replays no entries
 
 	Client  *follow.Client
 	History *follow.History
@@ -46,120 +47,119 @@ type Watcher struct {
 	judge   *judge.Judge
 	light   bool
 
-	queries []query
-	records *records
-	scanned uint64 // the size of the log up to which the names have been looked at
+	patterns names.Search
+	owner    *owner
+	records  *records
+	scanned  uint64 // the size of the log up to which the names have been looked at
 }
-
-// A query is one range of the search tree.
-type query struct {
-	name       names.Name
-	subdomains bool
-}
-
-func (q query) prefix() []byte { return q.name.Prefix(q.subdomains) }
 
 // Open reads the records of earlier runs from the state folder.
 func Open(ctx context.Context, cfg Config) (*Watcher, error) {
-	records, err := loadRecords(ctx, cfg.Folder, cfg.Alerts, cfg.OwnKeys)
+	owner := newOwner(cfg.OwnKeys, cfg.OwnIssuers, cfg.Client)
+	records, err := loadRecords(ctx, cfg.Folder, cfg.Alerts, owner)
 	if err != nil {
 		return nil, err
 	}
-
-	w := &Watcher{client: cfg.Client, history: cfg.History, judge: cfg.Judge, light: cfg.Light, records: records}
-	for _, name := range cfg.Names {
-		w.queries = append(w.queries, query{name: name, subdomains: true})
-		if wildcard, ok := name.Wildcard(); ok {
-			w.queries = append(w.queries, query{name: wildcard})
-		}
-	}
-	return w, nil
+	return &Watcher{
+		client: cfg.Client, history: cfg.History, judge: cfg.Judge, light: cfg.Light,
+		patterns: cfg.Patterns, owner: owner, records: records,
+	}, nil
 }
 
 func (w *Watcher) isWatched(key []byte) bool {
-	return slices.ContainsFunc(w.queries, func(q query) bool { return bytes.HasPrefix(key, q.prefix()) })
+	name, _, err := names.SplitKey(key)
+	return err == nil && w.patterns.Matches(name)
 }
 
 // Scan raises an alert for each change to the watched names since it last looked.
 func (w *Watcher) Scan(ctx context.Context) error {
-	head := w.history.Head()
-	if len(w.queries) == 0 || head == nil {
+	if len(w.patterns) == 0 || w.history.Head() == nil {
 		return nil
 	}
 	size := w.judge.Replayed().Size()
 	if w.light {
-		size = head.Size()
+		size = w.history.Size()
 	}
 
+	w.owner.unanswered = nil
 	if size > w.scanned {
 		listed := make(listedAt)
-		for _, q := range w.queries {
-			oldest, err := w.scanRange(ctx, q, listed)
-			if err != nil {
-				return fmt.Errorf("listing %v: %w", q.name, err)
+		for _, p := range w.patterns {
+			if err := w.scanPattern(ctx, p, size, listed); err != nil {
+				return fmt.Errorf("listing %v: %w", p, err)
 			}
-			size = min(size, oldest)
 		}
 		if err := w.findHidden(ctx, listed); err != nil {
 			return err
 		}
-		w.scanned = size
 	}
-
 	w.noteHaltingEntry(ctx)
+
+	if w.owner.unanswered != nil {
+		return w.owner.unanswered
+	}
+	w.scanned = size
 	return nil
 }
 
 // listedAt has the certificates that one scan has met, each with the entry that set its status.
 type listedAt map[proof.CertID]uint64
 
-// scanRange notes every certificate of q, and returns the size of the oldest tree that it read from.
-func (w *Watcher) scanRange(ctx context.Context, q query, listed listedAt) (uint64, error) {
-	oldest := w.history.Head().Size()
-	r := searchtree.Range{Prefix: q.prefix()}
+// scanPattern notes every certificate that matches p, in trees of at least the given size.
+func (w *Watcher) scanPattern(ctx context.Context, p names.Pattern, size uint64, listed listedAt) error {
+	r := searchtree.Range{Prefix: p.Prefix()}
 	for {
-		size, root, listing, err := w.list(ctx, q, r)
+		root, listing, err := w.list(ctx, p, r, size)
 		if err != nil {
-			return 0, err
+			return err
 		}
-		oldest = min(oldest, size)
-
 		items, more, err := searchtree.VerifyListing(root, r, listing)
 		if err != nil {
-			return 0, err
+			return err
 		}
-		if err := w.noteItems(ctx, items, listed); err != nil {
-			return 0, err
+		if err := w.noteItems(ctx, p, items, listed); err != nil {
+			return err
 		}
 
 		if !more {
-			return oldest, nil
+			return nil
 		}
 		r.After = items[len(items)-1].Key
 	}
 }
 
-// list returns one page of a listing, with the size and the root of the tree that it is from.
-func (w *Watcher) list(ctx context.Context, q query, r searchtree.Range) (size uint64, root searchtree.Hash, listing []byte, _ error) {
+// list returns one page of a listing, with the root of the tree that it is from.
+func (w *Watcher) list(ctx context.Context, p names.Pattern, r searchtree.Range, size uint64) (searchtree.Hash, []byte, error) {
 	if !w.light {
-		replayed := w.judge.Replayed()
-		return replayed.Size(), replayed.Search().Root(), replayed.Search().List(r, api.MaxPage), nil
+		tree := w.judge.Replayed().Search()
+		return tree.Root(), tree.List(r, api.MaxPage), nil
 	}
-	head, listing, err := w.judge.Lookup(ctx, proof.Query{Name: q.name.String(), Subdomains: q.subdomains, After: r.After})
+
+	q := api.QueryOf(p)
+	q.After = r.After
+	var head *proof.Head
+	var listing []byte
+	err := w.client.AwaitSize(ctx, size, func() (_ *proof.Head, err error) {
+		head, listing, err = w.judge.Lookup(ctx, q)
+		return head, err
+	})
 	if err != nil {
-		return 0, root, nil, err
+		return searchtree.Hash{}, nil, err
 	}
-	return head.Size(), head.Signed().SearchRoot, listing, nil
+	return head.Signed().SearchRoot, listing, nil
 }
 
-// noteItems records those of items that are new or have changed.
-func (w *Watcher) noteItems(ctx context.Context, items []searchtree.Item, listed listedAt) error {
+// noteItems records those of items that match p, and are new or have changed.
+func (w *Watcher) noteItems(ctx context.Context, p names.Pattern, items []searchtree.Item, listed listedAt) error {
 	var changed []record
 	var indexes []uint64
 	for _, item := range items {
-		_, id, err := names.SplitKey(item.Key)
+		name, id, err := names.SplitKey(item.Key)
 		if err != nil {
 			return err
+		}
+		if !p.Matches(name) {
+			continue
 		}
 		_, underAnotherName := listed[id]
 		previous, known := w.records.get(id)
@@ -176,7 +176,7 @@ func (w *Watcher) noteItems(ctx context.Context, items []searchtree.Item, listed
 	}
 	for i, r := range changed {
 		e, _ := replay.Parse(r.Index, leaves[i].Leaf) // the alert goes out even if the leaf is malformed
-		w.records.note(r, e)
+		w.records.note(ctx, r, e)
 	}
 	return nil
 }
@@ -200,7 +200,7 @@ func (w *Watcher) noteHaltingEntry(ctx context.Context) {
 
 	keys := e.Keys()
 	if i := slices.IndexFunc(keys, w.isWatched); i >= 0 {
-		w.records.note(record{Key: keys[i], Status: status, Index: e.Index}, e)
+		w.records.note(ctx, record{Key: keys[i], Status: status, Index: e.Index}, e)
 	}
 }
 

@@ -145,7 +145,7 @@ func TestReleasedMonitorsResume(t *testing.T) {
 			sink := new(hook)
 			cfg := monitor.Config{
 				Log: v1Full.identity(), Dir: v1Full.copyOf(t, state), Light: light, HTTP: log.http, Now: lastHeadTime,
-				Watch: []names.Name{must(names.Parse("example.com"))}, Sinks: []alert.Sink{sink},
+				Watch: must(names.ParseSearch("example.com", true)), Sinks: []alert.Sink{sink},
 			}
 			for range 2 {
 				m := must(monitor.Open(t.Context(), cfg))
