@@ -43,28 +43,25 @@ func (p Pattern) Below() bool { return p.below }
 
 // String returns a spelling of p. Unless p is Plain, ParsePattern reads that and Below back as p.
 func (p Pattern) String() string {
+	if name, ok := p.Plain(); ok {
+		return name.String()
+	}
+
+	text := p.name.Text
 	switch p.shape {
-	case wildcard:
-		return "*." + p.name.Text
-	case uriStem:
-		return uriSpelling(p.name.Text + "*")
-	case mailDomain:
-		return "*@" + p.name.Text
 	case network:
 		return p.network.String()
+	case mailDomain:
+		return "*@" + text
+	case wildcard:
+		text = "*." + text
+	case uriStem:
+		text += "*"
 	}
-	if p.name.Kind == URI {
-		return uriSpelling(p.name.Text)
-	}
-	return p.name.String()
-}
-
-// uriSpelling tags a URI unless it starts with a scheme that nothing else can be taken for.
-func uriSpelling(text string) string {
-	if strings.HasPrefix(text, "spiffe://") && !strings.HasSuffix(text, " ") {
+	if untagged, err := ParsePattern(text, p.below); err == nil && untagged == p {
 		return text
 	}
-	return URI.tag() + text
+	return p.name.Kind.tag() + text
 }
 
 // Matches reports whether n is in the set.

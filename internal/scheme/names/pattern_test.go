@@ -25,6 +25,7 @@ func TestSearchMatches(t *testing.T) {
 		{"spiffe://example.org/web", false, "spiffe://example.org/web", "spiffe://example.org/web/1"},
 		{"spiffe://example.org/web", true, "spiffe://example.org/web spiffe://example.org/web/1", "spiffe://example.org/webmail"},
 		{"spiffe://example.org/web*", false, "spiffe://example.org/web spiffe://example.org/webmail", "spiffe://example.org/we"},
+		{"uri:spiffe://a/b,c", true, "spiffe://a/b,c/d", "spiffe://a/b"},
 		{"spiffe://", false, "spiffe://a/b", "urn:a"},
 		{"urn:acme:device", true, "urn:acme:device:1", "urn:acme:devices"},
 		{"https://example.com/id", false, "uri:https://example.com/id example.com", "uri:https://example.com/id/2"},
@@ -65,8 +66,9 @@ func TestWhatCannotBeMatchedIsRefused(t *testing.T) {
 	for _, typed := range []string{
 		"", "*", "*.*", "a*.example.com", "www.*.example.com", "example.*", "*.*.example.com", "*example.com", ".example.com",
 		"%.example.com", "a.example,b.example", `^.*\.example\.com$`, "https://*.example.com", "cn:device-*", "cn:Büro *",
-		"10.*", "10.0.0.*", "10.0.0", "10.0.0.256", "10.0.0.1-10.0.0.9", "10/8", "10.0.0.0/33", "10.0.0.0/255.0.0.0", "10.0.0.0/*", "::/129",
+		"10.*", "*.0.0.1", "b\xfccher.example", "10.0.0.*", "10.0.0", "10.0.0.256", "10.0.0.1-10.0.0.9", "10/8", "10.0.0.0/33", "10.0.0.0/255.0.0.0", "10.0.0.0/*", "::/129",
 		"spiffe://*.example.org", "spiffe://example.org/*/web", "spiffe://example.org/**", "spiffe:example.org",
+		"spiffe://a,spiffe://b", "spiffe://a spiffe://b", "spiffe://example.org/.*", "spiffe://example.org/{a,b}", "a@example.com,b@example.com",
 		"a*@example.com", "*@*.example.com", "ops@*.example.com", "*@", "dns:", "uri:", "ip:", "email:", "dns:bücher.example",
 	} {
 		if search, err := ParseSearch(typed, true); err == nil {

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"unicode"
+	"unicode/utf8"
 )
 
 // A Search is all that a person means by one name or pattern. The first pattern is the one typed.
@@ -80,6 +81,9 @@ func ParsePattern(typed string, below bool) (Pattern, error) {
 	if len(typed) > 4*MaxLength {
 		return Pattern{}, errTooLong
 	}
+	if !utf8.ValidString(typed) {
+		return Pattern{}, fmt.Errorf("%q is not in UTF-8", typed)
+	}
 	tag, text := cutTag(typed)
 	if (tag == "" || tag == IP.tag()) && looksLikeNetwork(text) {
 		return parseNetwork(text)
@@ -98,6 +102,8 @@ func ParsePattern(typed string, below bool) (Pattern, error) {
 		return Pattern{}, fmt.Errorf("%q has no name after the colon", typed)
 	case (tag == DNS.tag() || tag == Email.tag()) && strings.ContainsFunc(text, func(r rune) bool { return r > unicode.MaxASCII }):
 		return Pattern{}, fmt.Errorf("certificates spell %q in ASCII: leave out %q to have it converted", text, tag)
+	case tag == "" && (name.Kind == URI || name.Kind == Email) && looksLikeMany(name.Text):
+		return Pattern{}, fmt.Errorf("%q looks like a list or a regular expression, which cannot be matched; if it is one name, write %s before it", text, name.Kind.tag())
 	case name.Kind == URI:
 		return uriPattern(name, below)
 	case name.Kind == DNS:
@@ -119,6 +125,12 @@ func cutTag(typed string) (tag, text string) {
 	return "", trimmed
 }
 
+// looksLikeMany recognises a list or a regular expression. Hosts need no such check, since none can
+// hold these characters.
+func looksLikeMany(text string) bool {
+	return strings.ContainsAny(text, ` ,\^$|{}`) || strings.HasSuffix(text, ".*") || strings.HasSuffix(text, ".+")
+}
+
 func misplacedStar(text string) error {
 	return fmt.Errorf(`%q cannot be matched: "*" works only as in *.example.com, *@example.com and spiffe://example.org/ns/*`, text)
 }
@@ -126,12 +138,12 @@ func misplacedStar(text string) error {
 func hostPattern(name Name, tag string, below bool) (Pattern, error) {
 	parent, isWildcard := strings.CutPrefix(name.Text, "*.")
 	switch {
+	case tag == "" && strings.Contains(name.Text, ".") && consistsOf(name.Text, "0123456789.-*"):
+		return Pattern{}, fmt.Errorf("%q is not an IP address: write a network as in 10.0.0.0/8, or a host of that name as dns:%s", name.Text, name.Text)
 	case isWildcard && isHost(parent) && !strings.Contains(parent, "*"):
 		return Pattern{shape: wildcard, name: Name{Kind: DNS, Text: parent}}, nil
 	case tag == DNS.tag():
 		return name.Pattern(below), nil
-	case tag == "" && strings.Contains(name.Text, ".") && consistsOf(name.Text, "0123456789.-*"):
-		return Pattern{}, fmt.Errorf("%q is not an IP address: write a network as in 10.0.0.0/8, or a host of that name as dns:%s", name.Text, name.Text)
 	case strings.Contains(name.Text, "*"):
 		return Pattern{}, fmt.Errorf("%w; for a host of just that name, write dns:%s", misplacedStar(name.Text), name.Text)
 	}
