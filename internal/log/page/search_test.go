@@ -35,7 +35,7 @@ func TestEachCertificateHasOneRow(t *testing.T) {
 	}
 	log.Submit(log.Issue("*.example.com"))
 
-	first := get(t, log, "?name=shop.example.com&subdomains=on", 200, "a00.shop.example.com</a>", "and 2 more")
+	first := get(t, log, "?name=shop.example.com&subdomains=on", 200, "a00.shop.example.com</a>", "2 other names")
 	second := get(t, log, link(t, first, `rel="next" `), 200, ">*.example.com</a>")
 	rows := rowIDs(first + second)
 	distinct := make(map[string]bool)
