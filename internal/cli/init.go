@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"crypto/x509"
 	"fmt"
 	"time"
 
@@ -40,12 +41,23 @@ func (c *initCommand) run(*cobra.Command, []string) error {
 	if err != nil {
 		return err
 	}
+	for _, root := range roots {
+		if !canIssue(root) {
+			c.out.warn(fmt.Errorf("%q is not a CA, so the log will admit no certificate under it", root.Subject))
+		}
+	}
+
 	dir := logdir.Dir(c.dir)
 	log, err := dir.Init(c.url, roots, c.validFor)
 	if err != nil {
 		return err
 	}
 	return c.out.print(initResult{File: dir.LogFile(), logResult: newLogResult(log), Roots: len(roots)})
+}
+
+// canIssue follows crypto/x509, which takes a version 1 root for a CA.
+func canIssue(root *x509.Certificate) bool {
+	return (root.IsCA || root.Version < 3) && (root.KeyUsage == 0 || root.KeyUsage&x509.KeyUsageCertSign != 0)
 }
 
 type initResult struct {

@@ -2,10 +2,11 @@ package cli
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/spf13/cobra"
 
-	"github.com/ctstaple/ctstaple/internal/store/transfer"
+	"github.com/ctstaple/ctstaple/internal/log/node"
 )
 
 type moveCommand struct {
@@ -37,5 +38,27 @@ func (c *moveCommand) run(cmd *cobra.Command, _ []string) error {
 	if c.to == "" {
 		return usageError(cmd, errors.New("--to is empty"))
 	}
-	return c.log.transfer(cmd.Context(), c.out, c.log.store, storeLocation{url: c.to}, transfer.Job.Move)
+	ctx := cmd.Context()
+	job, err := c.log.newJob(c.out)
+	if err != nil {
+		return err
+	}
+
+	from := c.log.location(job.Identity)
+	if from.URL == "" && !isFolder(from.Folder) { // opening it would create it
+		return fmt.Errorf("there is no embedded store in %s", from.Folder)
+	}
+	job.From, err = from.Open(ctx, job.Logger)
+	if err != nil {
+		return err
+	}
+	defer job.From.Close()
+	job.To, err = node.Location{URL: c.to, Log: job.Identity}.Open(ctx, job.Logger)
+	if err != nil {
+		return err
+	}
+	defer job.To.Close()
+
+	result, err := job.Move(ctx)
+	return printTransfer(c.out, result, err)
 }

@@ -1,12 +1,15 @@
 package cli
 
 import (
+	"errors"
+	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ctstaple/ctstaple/internal/log/logdir"
-	"github.com/ctstaple/ctstaple/internal/store/transfer"
+	"github.com/ctstaple/ctstaple/internal/log/node"
+	"github.com/ctstaple/ctstaple/proof"
 )
 
 type recoverCommand struct {
@@ -23,7 +26,8 @@ func newRecoverCommand(out *output) *cobra.Command {
 		Short: "Give a restored log the entries it lacks, from a surviving copy",
 		Long: `Add to a stopped log the entries that it lacks, from a copy that has them: a folder
 with a "data" folder inside, or a PostgreSQL database. Only the missing entries are
-read, so the copy may be damaged elsewhere. It needs log.json but no key.
+read, so the copy may be damaged elsewhere, and on a read-only disk.
+It needs log.json but no key.
 
 Exit status: 0 the log holds every head it is known to have signed; 1 it still
 lacks some, and will not sign; 2 could not tell.`,
@@ -38,11 +42,42 @@ lacks some, and will not sign; 2 could not tell.`,
 }
 
 func (c *recoverCommand) run(cmd *cobra.Command, _ []string) error {
+	ctx := cmd.Context()
+	job, err := c.log.newJob(c.out)
+	if err != nil {
+		return err
+	}
+	from, to := c.source(job.Identity), c.log.location(job.Identity)
+	if from.URL == "" && to.URL == "" && isSameFile(from.Folder, to.Folder) {
+		return errors.New("--from names the log's own data; name another copy")
+	}
+
+	job.From, err = from.OpenCopy(ctx, job.Logger)
+	if err != nil {
+		return err
+	}
+	defer job.From.Close()
+	job.To, err = to.Open(ctx, job.Logger)
+	if err != nil {
+		return err
+	}
+	defer job.To.Close()
+
+	result, err := job.Recover(ctx)
+	return printTransfer(c.out, result, err)
+}
+
+func (c *recoverCommand) source(identity *proof.Log) node.Location {
 	// Whatever may be a connection string is opened as one. It may hold a password, which an error
 	// about a missing folder would quote.
-	from := storeLocation{dir: logdir.Dir(c.from)}
 	if strings.Contains(c.from, "://") || strings.ContainsAny(c.from, "@=") && !isFolder(c.from) {
-		from = storeLocation{url: c.from}
+		return node.Location{URL: c.from, Log: identity}
 	}
-	return c.log.transfer(cmd.Context(), c.out, from, c.log.store, transfer.Job.Recover)
+	return node.Location{Folder: logdir.Layout{DataDir: c.from}.StoreFolder()}
+}
+
+func isSameFile(a, b string) bool {
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
 }

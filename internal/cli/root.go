@@ -50,7 +50,7 @@ such name, an alert); 2 if the command could not tell (usage, file, network).`
 	root.SilenceErrors = true
 	root.SilenceUsage = true
 	if info, ok := debug.ReadBuildInfo(); ok {
-		root.Version = info.Main.Version
+		root.Version = versionOf(info)
 	}
 	root.SetFlagErrorFunc(usageError)
 
@@ -65,6 +65,7 @@ such name, an alert); 2 if the command could not tell (usage, file, network).`
 	log.AddCommand(newServeCommand(in, out))
 	log.AddCommand(newUpgradeCommand(out))
 	log.AddCommand(newVerifyCommand(out))
+	log.AddCommand(newBackupCommand(out))
 	log.AddCommand(newMoveCommand(out))
 	log.AddCommand(newRecoverCommand(out))
 

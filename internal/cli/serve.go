@@ -53,7 +53,9 @@ SIGHUP reloads D/roots.pem and the TLS certificate.`,
 	flags.StringVar((*string)(&c.config.Dir), "dir", "", "the log's `folder`")
 	flags.StringVar(&c.listen, "listen", "", "`address` to serve on, as host:port")
 	flags.StringVar(&c.config.Store, "store", "", "postgres:// `URL` of a database that replicas share (default: embedded, in D/data)")
+	flags.StringVar(&c.config.DataDir, "data-dir", "", dataDirUsage)
 	flags.StringVar(&c.config.AnchorFile, "last-head", "", "`file` that records the last head; keep it out of backups (default D/last-head)")
+	flags.BoolVar(&c.config.NewAnchor, "new-last-head", false, "start although the record of the last head is missing; only if the data is sure to be the latest")
 	flags.BoolVar(&c.config.Clock.AcceptGap, "accept-clock", false, "believe the clock even if the last head is more than a week old")
 	flags.StringVar(&c.tlsCert, "tls-cert", "", "serve HTTPS with the chain in this `file`")
 	flags.StringVar(&c.tlsKey, "tls-key", "", "`file` with the key of --tls-cert")
@@ -84,6 +86,13 @@ func (c *serveCommand) run(cmd *cobra.Command, _ []string) error {
 	if err := c.loadCertificate(); err != nil {
 		return err
 	}
+	// Loading may take minutes, and clients should be refused meanwhile rather than kept waiting.
+	probe, err := net.Listen("tcp", c.listen)
+	if err != nil {
+		return err
+	}
+	probe.Close()
+
 	n, err := node.Open(ctx, c.config)
 	if err != nil {
 		return err
@@ -147,6 +156,9 @@ func (c *serveCommand) loadCertificate() error {
 	certs, key, err := c.in.readKeyPair(c.tlsCert, c.tlsKey)
 	if err != nil {
 		return fmt.Errorf("loading the TLS certificate: %w", err)
+	}
+	if err := chain.Chain(certs).CheckUnexpired(time.Now()); err != nil {
+		c.config.Logger.Warn("clients will refuse the TLS certificate", "cause", err)
 	}
 	c.cert.Store(&tls.Certificate{Certificate: chain.Chain(certs).Raw(), PrivateKey: key})
 	return nil

@@ -1,12 +1,9 @@
 package cli
 
 import (
-	"cmp"
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
-	"log/slog"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -14,76 +11,58 @@ import (
 	"github.com/ctstaple/ctstaple/internal/audit/replay"
 	"github.com/ctstaple/ctstaple/internal/log/logdir"
 	"github.com/ctstaple/ctstaple/internal/log/node"
-	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/internal/store/transfer"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// A storeLocation is a PostgreSQL database or, if url is empty, the embedded store in a log's folder.
-type storeLocation struct {
-	dir logdir.Dir
-	url string
-}
-
-func (l storeLocation) open(ctx context.Context, logger *slog.Logger) (store.Store, error) {
-	return node.OpenStore(ctx, l.dir, l.url, logger)
-}
-
 // A storedLog is the flags of the commands that work on a log's data without running the log.
 type storedLog struct {
-	store        storeLocation
-	lastHeadFile string
+	layout logdir.Layout
+	url    string
 }
 
 // addFlags adds the flags to cmd. database is what the help calls the value of --store.
 func (l *storedLog) addFlags(cmd *cobra.Command, database string) {
 	flags := cmd.Flags()
-	flags.StringVar((*string)(&l.store.dir), "dir", "", "the log's `folder`")
-	flags.StringVar(&l.store.url, "store", "", "postgres:// `URL` of "+database+" (default: embedded, in D/data)")
-	flags.StringVar(&l.lastHeadFile, "last-head", "", "`file` that records the last head (default D/last-head)")
+	flags.StringVar((*string)(&l.layout.Dir), "dir", "", "the log's `folder`")
+	flags.StringVar(&l.layout.DataDir, "data-dir", "", dataDirUsage)
+	flags.StringVar(&l.url, "store", "", "postgres:// `URL` of "+database+" (default: embedded, in D/data)")
+	flags.StringVar(&l.layout.LastHead, "last-head", "", "`file` that records the last head (default D/last-head)")
 	require(cmd, "dir")
+}
+
+const dataDirUsage = "`folder` that holds data and last-head in D's place, so that D may be read-only"
+
+func (l *storedLog) location(identity *proof.Log) node.Location {
+	return node.Location{Folder: l.layout.StoreFolder(), URL: l.url, Log: identity}
 }
 
 // load returns the log's identity, and the heads that it is on record as having signed.
 func (l *storedLog) load() (*proof.Log, []proof.SignedHead, error) {
-	identity, err := l.store.dir.Identity()
+	identity, err := l.layout.Dir.Identity()
 	if err != nil {
 		return nil, nil, err
 	}
 
 	// The default file may be absent, but a mistyped --last-head must not pass for "no record".
-	if _, err := os.Stat(l.lastHeadFile); l.lastHeadFile != "" && err != nil {
+	if _, err := os.Stat(l.layout.LastHead); l.layout.LastHead != "" && err != nil {
 		return nil, nil, err
 	}
-	heads, err := logdir.NewAnchor(cmp.Or(l.lastHeadFile, l.store.dir.AnchorFile()), identity).Load()
+	heads, err := l.layout.Anchor(identity).Load()
 	if _, unreadable := errors.AsType[*fs.PathError](err); err != nil && !unreadable {
 		return nil, nil, fmt.Errorf("%w: %w", replay.ErrDamaged, err)
 	}
 	return identity, heads, err
 }
 
-// transfer opens two stores, copies the log's entries between them with run, and prints the result.
-func (l *storedLog) transfer(ctx context.Context, out *output, from, to storeLocation, run func(transfer.Job, context.Context) (transfer.Result, error)) error {
+// newJob returns a job that lacks only its stores.
+func (l *storedLog) newJob(out *output) (transfer.Job, error) {
 	identity, heads, err := l.load()
-	if err != nil {
-		return err
-	}
+	return transfer.Job{Identity: identity, Signed: heads, Logger: out.logger()}, err
+}
 
-	if from.url == "" && !isFolder(from.dir.DataDir()) { // opening it would create it
-		return fmt.Errorf("there is no embedded store in %s", from.dir.DataDir())
-	}
-	source, err := from.open(ctx, out.logger())
-	if err != nil {
-		return err
-	}
-	defer source.Close()
-	target, err := to.open(ctx, out.logger())
-	if err != nil {
-		return err
-	}
-	defer target.Close()
-
-	result, err := run(transfer.Job{Identity: identity, Signed: heads, From: source, To: target}, ctx)
+// printTransfer prints the outcome of a job, and returns that of the command.
+func printTransfer(out *output, result transfer.Result, err error) error {
 	if err != nil && !errors.Is(err, transfer.ErrIncomplete) {
 		return err
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -25,7 +24,8 @@ func newVerifyCommand(out *output) *cobra.Command {
 		Use:   "verify --dir D",
 		Short: "Check everything that a log has stored",
 		Long: `Check every stored entry, chain, authority, search root and accumulator step, the
-stored head and the record of the last head. It needs log.json but no key.
+stored head and the record of the last head. It needs log.json but no key, and writes
+nothing.
 
 Stop a log that uses the embedded store first; one on PostgreSQL may keep running.
 Exit status: 0 consistent, 1 damaged, 2 could not tell.`,
@@ -56,12 +56,8 @@ func (c *verifyCommand) verify(ctx context.Context) (verifyResult, error) {
 		return verifyResult{}, err
 	}
 
-	// Opening the embedded store would create it.
-	if _, err := os.Stat(c.log.store.dir.DataDir()); c.log.store.url == "" && err != nil {
-		return verifyResult{}, fmt.Errorf("there is no embedded store to check (for PostgreSQL, pass --store): %w", err)
-	}
 	logger := c.out.logger()
-	s, err := c.log.store.open(ctx, logger)
+	s, err := c.log.location(identity).OpenReadOnly(ctx, logger)
 	if err != nil {
 		return verifyResult{}, err
 	}

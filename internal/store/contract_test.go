@@ -44,7 +44,7 @@ func inFolder(fs vfs.FS, dir string) opener {
 
 func inDatabase(t *testing.T, url string) opener {
 	return func(format store.Format) (store.Store, error) {
-		return postgres.OpenFormat(t.Context(), url, format, slog.New(slog.DiscardHandler))
+		return postgres.Open(t.Context(), url, postgres.Options{Format: format, Logger: slog.New(slog.DiscardHandler)})
 	}
 }
 

@@ -42,6 +42,9 @@ var (
 	// ErrNotFound means that there is no such object.
 	ErrNotFound = errors.New("no such object")
 
+	// ErrReadOnly refuses a write to a store that was opened only to be read.
+	ErrReadOnly = errors.New("the store is open for reading only")
+
 	// ErrBroken means that the store cannot tell what is durable, or has found damage. Nothing
 	// it says can be trusted until it is opened again.
 	ErrBroken = errors.New("the store is broken")
@@ -58,7 +61,8 @@ type Batch struct {
 
 // A Reader is the reading half of a Store. A read sees every write that returned before it began.
 type Reader interface {
-	// Head returns the latest head, or nil if there is none.
+	// Head returns the latest head, or nil if there is none. Unless the store is read-only, that
+	// head is durable, even if the write that stored it reported a failure.
 	Head(ctx context.Context) ([]byte, error)
 
 	// Entries returns the n entries from start on, or as many as follow without a gap.

@@ -3,20 +3,11 @@ package replay
 import (
 	"log/slog"
 	"time"
+
+	"github.com/ctstaple/ctstaple/internal/store"
 )
 
-const progressEvery = 2 * time.Second
-
-// LogProgress returns a function to call as a replay goes on. It logs every few seconds, and at
-// the end if it has logged before, so a short replay is silent.
+// LogProgress returns a function to call as a replay goes on. A short replay is silent.
 func LogProgress(logger *slog.Logger, now func() time.Time) func(done, total uint64) {
-	last := now()
-	shown := false
-	return func(done, total uint64) {
-		if now().Sub(last) >= progressEvery || shown && done == total {
-			logger.Info("checking entries", "done", done, "total", total, "percent", 100*done/max(1, total))
-			last = now()
-			shown = true
-		}
-	}
+	return store.LogProgress(logger, "checking entries", now)
 }

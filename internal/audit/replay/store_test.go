@@ -57,7 +57,7 @@ func newFixture(t *testing.T) *fixture {
 	logger := slog.New(slog.DiscardHandler)
 	f := &fixture{log: must(dir.Init("http://127.0.0.1", []*x509.Certificate{ca.Root}, time.Hour))}
 	f.keys = must(dir.Keys())
-	f.store = must(node.OpenStore(ctx, dir, "", logger))
+	f.store = must(node.Location{Folder: dir.DataDir()}.Open(ctx, logger))
 	t.Cleanup(func() { check(t, f.store.Close()) })
 	log := must(ctlog.Open(ctx, ctlog.Config{
 		Identity: f.log, Keys: f.keys, Store: f.store, Logger: logger, Anchor: logdir.NewAnchor(dir.AnchorFile(), f.log),
@@ -195,7 +195,7 @@ func TestVerifyStoreKnowsOfADispute(t *testing.T) {
 	ctx := t.Context()
 	dir := logdir.Dir(t.TempDir())
 	logger := slog.New(slog.DiscardHandler)
-	empty := must(node.OpenStore(ctx, dir, "", logger))
+	empty := must(node.Location{Folder: dir.DataDir()}.Open(ctx, logger))
 	defer empty.Close()
 	log := must(ctlog.Open(ctx, ctlog.Config{
 		Identity: f.log, Keys: f.keys, Store: empty, Logger: logger, Anchor: logdir.NewAnchor(dir.AnchorFile(), f.log),

@@ -226,7 +226,7 @@ func (r *Reporter) Health(ctx context.Context) (*api.CRLHealth, error) {
 		Uncovered: map[string]int{api.GapNoURL: 0, api.GapNotFetched: 0, api.GapStale: 0, api.GapUnusable: 0, api.GapNotApplied: 0},
 		UnappliedCounts: map[string]int{
 			api.UnappliedNeedsUpgrade: 0, api.UnappliedUnusable: 0, api.UnappliedEarly: 0, api.UnappliedNoRoom: 0, api.UnappliedOlder: 0,
-			unappliedOtherKey: 0,
+			api.UnappliedOtherKey: 0,
 		},
 	}
 	for _, f := range families {

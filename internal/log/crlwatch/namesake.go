@@ -15,11 +15,9 @@ import (
 // collide, or the same CA with a new key that the log cannot link to the old. The log cannot tell
 // which. So it reports the list, but lets it neither revoke nor end coverage.
 
-const unappliedOtherKey = "other_key"
-
 func describeNamesake(k *keptList) api.UnappliedCRL {
 	return api.UnappliedCRL{
-		CRL: describe(k.List), Reason: unappliedOtherKey,
+		CRL: describe(k.List), Reason: api.UnappliedOtherKey,
 		Why: "it lists a certificate that another key issued in the same name; " +
 			"if the CA has a new key, push the list with a certificate for that key from the old key or from its parent",
 	}

@@ -147,7 +147,7 @@ func newCluster(t *testing.T) *cluster {
 	c.root = c.Root("root")
 	c.ca = c.root.Issue("ca", crltest.IsCA)
 	identity := crltest.Must(c.dir.Init("http://127.0.0.1", []*x509.Certificate{c.root.Chain[0]}, time.Hour))
-	c.store = &sharedStore{Store: crltest.Must(node.OpenStore(t.Context(), c.dir, "", slog.New(slog.DiscardHandler)))}
+	c.store = &sharedStore{Store: crltest.Must(node.Location{Folder: c.dir.DataDir()}.Open(t.Context(), slog.New(slog.DiscardHandler)))}
 	t.Cleanup(func() {
 		_, err := replay.VerifyStore(context.Background(), identity, c.store, replay.StoreOptions{})
 		check(t, errors.Join(err, c.store.Close()))
@@ -168,8 +168,7 @@ func (c *cluster) replica() replica {
 	}))
 	c.t.Cleanup(log.Close)
 	w := crltest.Must(crlwatch.Open(c.t.Context(), crlwatch.Config{
-		Upgraded: func() bool { return true },
-		Log:      log, Store: c.store, Roots: func() *chain.Roots { return roots }, Logger: logger, Metrics: prometheus.NewRegistry(),
+		Log: log, Store: c.store, Roots: func() *chain.Roots { return roots }, Logger: logger, Metrics: prometheus.NewRegistry(),
 	}))
 	c.t.Cleanup(w.Close)
 	return replica{w, log}

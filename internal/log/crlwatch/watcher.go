@@ -37,7 +37,7 @@ type Config struct {
 	Log      *ctlog.Log
 	Store    store.Store
 	Roots    func() *chain.Roots
-	Upgraded func() bool // whether the log may revoke by more than the first rules: see [crl.List.NeedsUpgrade]
+	Upgraded func() bool // whether the log may go beyond the first rules of package crl; by default it may
 	Logger   *slog.Logger
 	Metrics  prometheus.Registerer
 }
@@ -57,6 +57,9 @@ type Watcher struct {
 
 // Open reads the lists in the store and starts watching. Close the Watcher before its log.
 func Open(ctx context.Context, cfg Config) (*Watcher, error) {
+	if cfg.Upgraded == nil {
+		cfg.Upgraded = func() bool { return true }
+	}
 	for _, location := range cfg.Named {
 		if err := checkLocation(location); err != nil {
 			return nil, fmt.Errorf("the CRL to follow: %w", err)

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/store"
@@ -91,6 +92,7 @@ func (f *follower) storedHead(ctx context.Context, last *proof.SignedHead) (*pro
 
 // replay stages the entries up to head, and checks that they lead to it.
 func (f *follower) replay(ctx context.Context, draft state.Draft, head proof.SignedHead, starting bool) error {
+	progress := store.LogProgress(f.health.logger, "loading entries", time.Now)
 	for page := range f.pages(ctx, draft.Size(), head.Size) {
 		if page.err != nil {
 			return page.err
@@ -103,6 +105,7 @@ func (f *follower) replay(ctx context.Context, draft state.Draft, head proof.Sig
 		if starting {
 			draft.Flush()
 		}
+		progress(draft.Size(), head.Size)
 	}
 
 	reached, err := draft.Finish()

@@ -40,7 +40,7 @@ type forkGuard struct {
 	anchor   Anchor
 	health   *health
 
-	anchored uint64 // the size of the head last saved in the anchor
+	anchored *uint64 // the size of the head last saved in the anchor; nil until this run has saved one
 	pending  []knownHead
 	handled  map[string]bool // keys of the stored heads that were read or written
 }
@@ -70,13 +70,14 @@ func (g *forkGuard) loadAnchor() error {
 }
 
 func (g *forkGuard) saveAnchor(head proof.SignedHead) error {
-	if head.Size <= g.anchored {
+	// Even an empty log's head is saved: no crash can then leave a log with entries and no anchor.
+	if g.anchored != nil && head.Size <= *g.anchored {
 		return nil
 	}
 	if err := g.anchor.Save(head); err != nil {
 		return fmt.Errorf("recording the last head: %w", err)
 	}
-	g.anchored = head.Size
+	g.anchored = &head.Size
 	return nil
 }
 

@@ -20,6 +20,7 @@ const slotSize = 4096
 // head intact.
 type Anchor struct {
 	path     string
+	former   string // where the anchor was before a data folder was named; read until there is one at path
 	identity *proof.Log
 	next     int64 // the slot to write, which is not the one with the latest head
 }
@@ -29,8 +30,19 @@ func NewAnchor(path string, identity *proof.Log) *Anchor {
 	return &Anchor{path: path, identity: identity}
 }
 
+// Path returns where the heads are recorded.
+func (a *Anchor) Path() string { return a.path }
+
 // Load returns the heads on record.
-func (a *Anchor) Load() (heads []proof.SignedHead, err error) {
+func (a *Anchor) Load() ([]proof.SignedHead, error) {
+	heads, err := a.load()
+	if err != nil || len(heads) > 0 || a.former == "" {
+		return heads, err
+	}
+	return NewAnchor(a.former, a.identity).load()
+}
+
+func (a *Anchor) load() (heads []proof.SignedHead, err error) {
 	data, err := fileio.ReadFile(a.path, 2*slotSize)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil

@@ -2,7 +2,6 @@
 package node
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -20,14 +19,17 @@ import (
 	"github.com/ctstaple/ctstaple/internal/log/server"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/store"
+	"github.com/ctstaple/ctstaple/internal/store/embedded"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
 // A Config describes a node. Only Dir is required.
 type Config struct {
 	Dir        logdir.Dir
-	Store      string // see OpenStore
+	Store      string // a PostgreSQL URL; empty for the embedded store
+	DataDir    string // see logdir.Layout
 	AnchorFile string
+	NewAnchor  bool // start even if the anchor has gone
 	Clock      ctlog.Clock
 	Logger     *slog.Logger
 
@@ -43,10 +45,11 @@ type Node struct {
 	CRLs    *crlwatch.Watcher
 	Handler http.Handler
 
-	cfg       Config
-	store     store.Store
-	roots     atomic.Pointer[chain.Roots]
-	stopPeers func()
+	cfg           Config
+	store         store.Store
+	roots         atomic.Pointer[chain.Roots]
+	stopPeers     func()
+	stopSnapshots func()
 }
 
 // Open starts a node.
@@ -66,13 +69,20 @@ func Open(ctx context.Context, cfg Config) (*Node, error) {
 	if err := n.ReloadRoots(); err != nil {
 		return nil, err
 	}
-	n.store, err = OpenStore(ctx, cfg.Dir, cfg.Store, cfg.Logger)
+	layout := logdir.Layout{Dir: cfg.Dir, DataDir: cfg.DataDir, LastHead: cfg.AnchorFile}
+	if err := checkSurroundings(cfg, layout); err != nil {
+		return nil, err
+	}
+	n.store, err = Location{Folder: layout.StoreFolder(), URL: cfg.Store, Log: identity}.Open(ctx, cfg.Logger)
 	if err != nil {
 		return nil, err
 	}
+	anchor := layout.Anchor(identity)
+	if err := checkAnchor(ctx, cfg, anchor, n.store); err != nil {
+		return nil, errors.Join(err, n.store.Close())
+	}
 	n.Log, err = ctlog.Open(ctx, ctlog.Config{
-		Identity: identity, Keys: keys, Store: n.store, Logger: cfg.Logger, Clock: cfg.Clock,
-		Anchor: logdir.NewAnchor(cmp.Or(cfg.AnchorFile, cfg.Dir.AnchorFile()), identity),
+		Identity: identity, Keys: keys, Store: n.store, Logger: cfg.Logger, Clock: cfg.Clock, Anchor: anchor,
 	})
 	if err != nil {
 		return nil, errors.Join(err, n.store.Close())
@@ -92,6 +102,10 @@ func Open(ctx context.Context, cfg Config) (*Node, error) {
 		Peers: cfg.Peers, Interval: cfg.PeerInterval,
 		Log: n.Log, CRLs: n.CRLs, Store: n.store, Roots: n.roots.Load, Logger: cfg.Logger, Metrics: metrics,
 	})
+	n.stopSnapshots = func() {}
+	if s, ok := n.store.(*embedded.Store); ok {
+		n.stopSnapshots = s.ServeSnapshots(cfg.Logger)
+	}
 	n.Handler = server.New(server.Config{Log: n.Log, CRLs: n.CRLs, Roots: n.roots.Load, Logger: cfg.Logger, Metrics: metrics})
 	return n, nil
 }
@@ -111,6 +125,7 @@ func (n *Node) ReloadRoots() error {
 
 // Close stops the node. Stop serving its Handler first.
 func (n *Node) Close() error {
+	n.stopSnapshots()
 	n.stopPeers()
 	n.CRLs.Close()
 	n.Log.Close()

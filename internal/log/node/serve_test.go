@@ -64,7 +64,7 @@ func TestSlowClientsAreDropped(t *testing.T) {
 }
 
 func TestUnknownStoreIsNotQuoted(t *testing.T) {
-	_, err := OpenStore(t.Context(), "", "mysql://u:hunter2@localhost/db", slog.New(slog.DiscardHandler))
+	_, err := Location{URL: "mysql://u:hunter2@localhost/db"}.Open(t.Context(), slog.New(slog.DiscardHandler))
 	if err == nil || strings.Contains(err.Error(), "hunter2") {
 		t.Errorf("OpenStore: %v", err)
 	}

@@ -46,7 +46,8 @@ const (
 	UnappliedUnusable     = "unusable"
 	UnappliedEarly        = "not_yet_valid"
 	UnappliedNoRoom       = "no_room"
-	UnappliedOlder        = "older" // the only one that leaves coverage as it is
+	UnappliedOlder        = "older"     // leaves coverage as it is
+	UnappliedOtherKey     = "other_key" // likewise
 )
 
 // CRL describes a list.

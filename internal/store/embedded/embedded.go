@@ -33,6 +33,7 @@ type Store struct {
 	db      *pebble.DB
 	breaker *breaker
 	guard   *guard
+	dir     string
 
 	// writing guards the stored head. It makes Append's compare and swap one step.
 	writing sync.Mutex
@@ -49,12 +50,24 @@ func Open(fs vfs.FS, dir string, logger *slog.Logger) (*Store, error) {
 
 // OpenFormat is Open for data of any format. It migrates older data before it returns.
 func OpenFormat(fs vfs.FS, dir string, format store.Format, logger *slog.Logger) (*Store, error) {
+	s, err := openDatabase(fs, dir, false, logger)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.migrate(format); err != nil {
+		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, err), s.Close())
+	}
+	return s, nil
+}
+
+func openDatabase(fs vfs.FS, dir string, readOnly bool, logger *slog.Logger) (*Store, error) {
 	b := newBreaker()
-	g := &guard{FS: fs, breaker: b}
+	g := &guard{FS: fs, breaker: b, exempt: fs.PathJoin(dir, snapshotName)}
 	events := listener{logger: logger, breaker: b}
 	db, err := watch(b, func() (*pebble.DB, error) {
 		return pebble.Open(dir, &pebble.Options{
 			FS:                 g,
+			ReadOnly:           readOnly,
 			Logger:             events,
 			EventListener:      &pebble.EventListener{DataCorruption: events.damaged, BackgroundError: events.failed},
 			FormatMajorVersion: pebble.FormatTableFormatV6, // checksums table footers, and marks what a journal had synced
@@ -66,12 +79,7 @@ func OpenFormat(fs vfs.FS, dir string, format store.Format, logger *slog.Logger)
 		b.trip(err)
 		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, err), g.release())
 	}
-
-	s := &Store{db: db, breaker: b, guard: g}
-	if err := s.migrate(format); err != nil {
-		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, err), s.Close())
-	}
-	return s, nil
+	return &Store{db: db, breaker: b, guard: g, dir: dir}, nil
 }
 
 // use runs f on the database, unless the store is closed or broken.
@@ -102,6 +110,9 @@ func (s *Store) write(fill func(*pebble.Batch) error) error {
 		return err
 	}
 	_, err := use(s, func() (struct{}, error) { return struct{}{}, s.db.Apply(b, pebble.Sync) })
+	if errors.Is(err, pebble.ErrReadOnly) {
+		return store.ErrReadOnly
+	}
 	return err
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"strings"
 	"sync"
 	"syscall"
 	"time"
@@ -22,6 +23,7 @@ var ErrInUse = errors.New("another process is using this folder; stop it first, 
 type guard struct {
 	vfs.FS
 	breaker *breaker
+	exempt  string // the start of the paths of snapshots, whose failure Pebble reports and survives
 
 	// changing guards unlock. Each change to a file holds it for reading, so that release can wait
 	// for those under way.
@@ -82,6 +84,8 @@ func (g *guard) Lock(name string) (io.Closer, error) {
 	return closerFunc(g.unlock), nil
 }
 
+func (g *guard) exempts(path string) bool { return g.exempt != "" && strings.HasPrefix(path, g.exempt) }
+
 func (g *guard) open(open func() (vfs.File, error)) (vfs.File, error) {
 	f := &guardedFile{guard: g}
 	return f, g.insist(func() (err error) {
@@ -91,6 +95,9 @@ func (g *guard) open(open func() (vfs.File, error)) (vfs.File, error) {
 }
 
 func (g *guard) Create(name string, category vfs.DiskWriteCategory) (vfs.File, error) {
+	if g.exempts(name) {
+		return g.FS.Create(name, category)
+	}
 	return g.open(func() (vfs.File, error) { return g.FS.Create(name, category) })
 }
 
@@ -100,8 +107,8 @@ func (g *guard) ReuseForWrite(from, to string, category vfs.DiskWriteCategory) (
 
 func (g *guard) OpenDir(name string) (vfs.File, error) {
 	f, err := g.FS.OpenDir(name)
-	if err != nil {
-		return nil, err
+	if err != nil || g.exempts(name) {
+		return f, err
 	}
 	return &guardedFile{File: f, guard: g}, nil
 }

@@ -17,9 +17,10 @@ import (
 const callTimeout = 30 * time.Second
 
 // durably precedes every write. It makes the commit synchronous and sets the isolation that swap
-// relies on, whatever the server, the role or the URL has set.
+// relies on and the warnings that noteAbandonedWait needs, whatever the server, the role or the URL has set.
 const durably = `
 	SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
+	SET LOCAL client_min_messages = warning;
 	SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') <> 'remote_apply';`
 
 // call runs f on a connection from the pool. Cancelling ctx ends the wait for a connection, but
@@ -73,17 +74,20 @@ func code(err error) string {
 
 // write returns how many rows its last statement touched.
 func (s *Store) write(ctx context.Context, sql string, args ...any) (rows int64, err error) {
+	if s.readOnly {
+		return 0, store.ErrReadOnly
+	}
 	err = s.call(ctx, func(ctx context.Context, conn *pgxpool.Conn) error {
-		tag, err := conn.Exec(ctx, durably+sql, append([]any{pgx.QueryExecModeSimpleProtocol}, args...)...)
+		tag, err := conn.Exec(ctx, durably+s.tables.Replace(sql), append([]any{pgx.QueryExecModeSimpleProtocol}, args...)...)
 		rows = tag.RowsAffected()
-		return err
+		return errors.Join(err, checkReplicated(conn.Conn().PgConn()))
 	})
 	return rows, err
 }
 
 func query[T any](ctx context.Context, s *Store, scan pgx.RowToFunc[T], sql string, args ...any) (values []T, err error) {
 	err = s.call(ctx, func(ctx context.Context, conn *pgxpool.Conn) error {
-		rows, err := conn.Query(ctx, sql, args...)
+		rows, err := conn.Query(ctx, s.tables.Replace(sql), args...)
 		if err != nil {
 			return err
 		}

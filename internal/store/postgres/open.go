@@ -19,47 +19,62 @@ const (
 	defaultConnections = 16
 	minConnections     = 4 // one holds the lock while another writes
 	connectTimeout     = 3 * time.Second
-
-	// lockSpace sets our advisory locks apart from those of other programs.
-	lockSpace = 0x63747374
 )
-
-// schema makes the tables, under a lock because replicas may start at once. The one row of
-// ctstaple_head holds an empty head until the log signs one. Keys sort by their bytes.
-const schema = `
-	SELECT pg_advisory_xact_lock($1::integer, 0);
-	CREATE TABLE IF NOT EXISTS ctstaple_head (
-		single  boolean PRIMARY KEY DEFAULT true CHECK (single),
-		version integer NOT NULL,
-		head    bytea NOT NULL
-	);
-	CREATE TABLE IF NOT EXISTS ctstaple_entries (index bigint PRIMARY KEY, record bytea NOT NULL);
-	CREATE TABLE IF NOT EXISTS ctstaple_objects (key text COLLATE "C" PRIMARY KEY, value bytea NOT NULL);
-	INSERT INTO ctstaple_head VALUES (true, $2::integer, '') ON CONFLICT DO NOTHING`
 
 // IsURL reports whether location names a PostgreSQL database.
 func IsURL(location string) bool {
 	return strings.HasPrefix(location, "postgres://") || strings.HasPrefix(location, "postgresql://")
 }
 
-// Open connects to the database at url, and makes the tables if they are not there. As with
-// libpq, what url leaves out comes from the PG… environment variables and the password file.
-func Open(ctx context.Context, url string, logger *slog.Logger) (*Store, error) {
-	return OpenFormat(ctx, url, store.LogFormat(), logger)
+// Options say how to open a database. Only Logger is required.
+type Options struct {
+	Logger *slog.Logger
+
+	// Format is that of the data. By default it is a log's.
+	Format store.Format
+
+	// Owns reports whether a stored head is this log's. See findSchema.
+	Owns func(head []byte) bool
+
+	// ReadOnly has nothing written, so it needs no right but SELECT. Head may then return what a
+	// standby has yet to get, and must not be used to publish one.
+	ReadOnly bool
+
+	// AllowStandby lets a ReadOnly store use a standby if the URL leads to no primary.
+	AllowStandby bool
 }
 
-// OpenFormat is Open for data of any format. It migrates older data before it returns.
-func OpenFormat(ctx context.Context, url string, format store.Format, logger *slog.Logger) (*Store, error) {
+// Open connects to the database at url. Unless it is read-only, it makes the tables if they are not
+// there, and migrates older data. As with libpq, what url leaves out comes from the PG…
+// environment variables and the password file.
+func Open(ctx context.Context, url string, opts Options) (*Store, error) {
 	cfg, err := parseURL(url)
 	if err != nil {
 		return nil, err
 	}
+	if opts.Format == nil {
+		opts.Format = store.LogFormat()
+	}
+	if !opts.ReadOnly {
+		return connect(ctx, cfg, opts)
+	}
+
+	cfg.ConnConfig.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsPrimary
+	s, err := connect(ctx, cfg.Copy(), opts)
+	if _, unreachable := errors.AsType[*pgconn.ConnectError](err); unreachable && opts.AllowStandby {
+		cfg.ConnConfig.ValidateConnect = nil
+		return connect(ctx, cfg, opts)
+	}
+	return s, err
+}
+
+func connect(ctx context.Context, cfg *pgxpool.Config, opts Options) (*Store, error) {
 	pool, err := pgxpool.NewWithConfig(context.WithoutCancel(ctx), cfg)
 	if err != nil {
 		return nil, fmt.Errorf("PostgreSQL: %w", err)
 	}
-	s := &Store{pool: pool, format: format}
-	if err := s.prepare(ctx, logger); err != nil {
+	s := &Store{pool: pool, format: opts.Format, readOnly: opts.ReadOnly}
+	if err := s.prepare(ctx, opts); err != nil {
 		pool.Close()
 		return nil, err
 	}
@@ -91,6 +106,11 @@ func parseURL(url string) (*pgxpool.Config, error) {
 	if conn.RuntimeParams["application_name"] == "" {
 		conn.RuntimeParams["application_name"] = "ctstaple"
 	}
+	// Behind PgBouncer in transaction mode, a prepared statement would stay on a connection that is no longer ours.
+	if !strings.Contains(url, "default_query_exec_mode=") {
+		conn.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
+	}
+	conn.OnNotice = noteAbandonedWait
 	// The simple protocol quotes its arguments on this side, which is safe only with these.
 	conn.RuntimeParams["client_encoding"] = "UTF8"
 	conn.RuntimeParams["standard_conforming_strings"] = "on"
@@ -99,23 +119,49 @@ func parseURL(url string) (*pgxpool.Config, error) {
 	return cfg, nil
 }
 
-func (s *Store) prepare(ctx context.Context, logger *slog.Logger) error {
-	var exists, syncs bool
-	err := s.call(ctx, func(ctx context.Context, conn *pgxpool.Conn) error {
-		return conn.QueryRow(ctx, `SELECT to_regclass('ctstaple_head') IS NOT NULL, current_setting('fsync')::boolean`,
-			pgx.QueryExecModeSimpleProtocol).Scan(&exists, &syncs)
-	})
+func (s *Store) prepare(ctx context.Context, opts Options) error {
+	schema, exists, err := s.findSchema(ctx, opts.Owns)
 	if err != nil {
 		return err
 	}
-	// The schema is skipped if it is there, so that a role that may not create tables can use them.
-	if !exists {
-		if _, err := s.write(ctx, schema, lockSpace, s.format.Version()); err != nil {
+	s.tables = tablesIn(schema)
+	switch {
+	case s.readOnly && !exists:
+		return fmt.Errorf("PostgreSQL: schema %q holds no log: it has no table ctstaple_head", schema)
+	case s.readOnly:
+		return nil
+	case !exists: // it is skipped otherwise, so that a role that may not create tables can use them
+		if _, err := s.write(ctx, createTables, lockSpace, s.format.Version()); err != nil {
 			return err
 		}
 	}
-	if !syncs {
-		logger.Warn("PostgreSQL runs with fsync off: a power cut would lose signed entries, and end the log")
+
+	if err := s.survey(ctx, schema, opts.Logger); err != nil {
+		return err
 	}
 	return s.format.Migrate(ctx, migrator{Store: s})
+}
+
+// survey finds the key of the lock, and warns now of what would hurt later.
+func (s *Store) survey(ctx context.Context, schema string, logger *slog.Logger) error {
+	type findings struct {
+		LockKey   int32
+		Syncs     bool
+		CanDelete bool
+	}
+	rows, err := query(ctx, s, pgx.RowToStructByPos[findings],
+		`SELECT $1::text::regclass::oid::integer, current_setting('fsync')::boolean, has_table_privilege($2::text, 'DELETE')`,
+		pgx.Identifier{schema, headTable}.Sanitize(), pgx.Identifier{schema, objectTable}.Sanitize())
+	if err != nil {
+		return err
+	}
+
+	s.lockKey = rows[0].LockKey
+	if !rows[0].Syncs {
+		logger.Warn("PostgreSQL runs with fsync off: a power cut would lose signed entries, and end the log")
+	}
+	if !rows[0].CanDelete {
+		logger.Warn("the database role lacks DELETE on " + objectTable + ", so superseded CRLs will pile up")
+	}
+	return nil
 }

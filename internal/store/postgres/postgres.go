@@ -6,8 +6,11 @@
 package postgres
 
 import (
+	"bytes"
 	"context"
 	"fmt"
+	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -21,8 +24,13 @@ const maxHold = 3 * time.Second
 
 // A Store implements store.Shared and store.Timekeeper.
 type Store struct {
-	pool   *pgxpool.Pool
-	format store.Format
+	pool     *pgxpool.Pool
+	format   store.Format
+	readOnly bool
+	tables   *strings.Replacer // see tablesIn
+	lockKey  int32
+
+	durableHead atomic.Pointer[[]byte] // the last head that was found to be as durable as the database can make it
 }
 
 // notNull keeps an empty value from being taken for SQL's NULL.
@@ -46,17 +54,22 @@ func columns(objects map[string][]byte) (keys []string, values [][]byte) {
 
 // A headRow is the one row of ctstaple_head.
 type headRow struct {
-	Version string
-	Head    []byte
+	Version    string
+	Head       []byte
+	HasStandby bool // commits wait for one
+}
+
+func errHeadRows(n int) error {
+	return fmt.Errorf("table ctstaple_head has %d rows, not one: is a restore under way?", n)
 }
 
 func (s *Store) headRow(ctx context.Context) (headRow, error) {
-	rows, err := query(ctx, s, pgx.RowToStructByPos[headRow], `SELECT version::text, nullif(head, '') FROM ctstaple_head`)
+	rows, err := query(ctx, s, pgx.RowToStructByPos[headRow], `SELECT version::text, nullif(head, ''), current_setting('synchronous_standby_names') <> '' FROM ctstaple_head`)
 	if err != nil {
 		return headRow{}, err
 	}
 	if len(rows) != 1 {
-		return headRow{}, fmt.Errorf("table ctstaple_head has %d rows, not one: is a restore under way?", len(rows))
+		return headRow{}, errHeadRows(len(rows))
 	}
 	return rows[0], nil
 }
@@ -70,7 +83,10 @@ func (s *Store) Head(ctx context.Context) ([]byte, error) {
 	if err := s.format.Check(row.Version); err != nil {
 		return nil, err
 	}
-	return row.Head, nil
+	if s.readOnly || !row.HasStandby || row.Head == nil || s.isDurable(row.Head) {
+		return row.Head, nil
+	}
+	return s.awaitDurable(ctx)
 }
 
 // swap runs a write that is conditional on the head's row, and yields no row if that did not match.
@@ -87,7 +103,7 @@ func (s *Store) swap(ctx context.Context, sql string, args ...any) error {
 // Append implements store.Store.
 func (s *Store) Append(ctx context.Context, b store.Batch) error {
 	keys, values := columns(b.Objects)
-	return s.swap(ctx, `
+	err := s.swap(ctx, `
 		WITH swapped AS (
 			UPDATE ctstaple_head SET head = $2::bytea WHERE head = $1::bytea AND version = $7::integer RETURNING 1
 		), entries AS (
@@ -100,6 +116,10 @@ func (s *Store) Append(ctx context.Context, b store.Batch) error {
 		)
 		SELECT 1 FROM swapped`,
 		notNull(b.Previous), notNull(b.Head), int64(b.Start), b.Entries, keys, values, s.format.Version())
+	if err == nil {
+		s.durableHead.Store(new(bytes.Clone(b.Head)))
+	}
+	return err
 }
 
 // Entries implements store.Store.
@@ -180,8 +200,8 @@ func (s *Store) Lock(ctx context.Context) (unlock func(), err error) {
 	_, err = conn.Exec(ctx, fmt.Sprintf(`BEGIN;
 		SET LOCAL idle_in_transaction_session_timeout = %d;
 		SET LOCAL lock_timeout = %d;
-		SELECT pg_advisory_xact_lock(%d, 'ctstaple_head'::regclass::oid::integer)`,
-		maxHold.Milliseconds(), max(1, wait.Milliseconds()), lockSpace))
+		SELECT pg_advisory_xact_lock(%d, %d)`,
+		maxHold.Milliseconds(), max(1, wait.Milliseconds()), lockSpace, s.lockKey))
 	if err != nil {
 		unlock()
 		return nil, fmt.Errorf("PostgreSQL: waiting for a turn to write: %w", err)

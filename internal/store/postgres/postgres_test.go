@@ -19,7 +19,7 @@ import (
 )
 
 func open(t *testing.T, url string) (*Store, error) {
-	s, err := Open(t.Context(), url, slog.New(slog.DiscardHandler))
+	s, err := Open(t.Context(), url, Options{Logger: slog.New(slog.DiscardHandler)})
 	if err == nil {
 		t.Cleanup(s.pool.Close)
 	}
@@ -152,6 +152,50 @@ func TestServer(t *testing.T) {
 		wantError(t, err, "read only")
 		both := mustOpen(t, strings.Replace(url, cluster.Addr, standby.Addr+","+cluster.Addr, 1))
 		check(t, both.Put(t.Context(), "k", nil))
+	})
+
+	t.Run("another schema's tables", func(t *testing.T) {
+		url := cluster.NewDatabase()
+		check(t, mustOpen(t, url).Append(t.Context(), first))
+		cluster.Exec(url, `CREATE SCHEMA "log's b"; CREATE SCHEMA later`)
+		for schema, owns := range map[string]bool{`%22log's%20b%22`: false, "later": true} {
+			opts := Options{Logger: slog.New(slog.DiscardHandler), Owns: func(head []byte) bool { return owns && string(head) == "h" }}
+			s, err := Open(t.Context(), url+"&search_path="+schema+",public", opts)
+			check(t, err)
+			if head, err := s.Head(t.Context()); err != nil || (head != nil) != owns {
+				t.Errorf("with %s first, the head is %q: %v", schema, head, err)
+			}
+			unlock, err := s.Lock(t.Context())
+			check(t, err)
+			unlock()
+			check(t, errors.Join(s.Put(t.Context(), schema, nil), s.Close()))
+		}
+		if keys, err := mustOpen(t, url).Keys(t.Context(), ""); err != nil || strings.Join(keys, " ") != "later" {
+			t.Errorf("the first log has the objects %q: %v", keys, err)
+		}
+	})
+
+	t.Run("read-only", func(t *testing.T) {
+		url := cluster.NewDatabase()
+		opts := Options{Logger: slog.New(slog.DiscardHandler), ReadOnly: true}
+		_, err := Open(t.Context(), url, opts)
+		wantError(t, err, "holds no log")
+		check(t, mustOpen(t, url).Append(t.Context(), first))
+
+		standby := cluster.Standby()
+		defer standby.Crash()
+		onStandby := strings.Replace(url, cluster.Addr, standby.Addr, 1)
+		_, err = Open(t.Context(), onStandby, opts)
+		wantError(t, err, "standby")
+		opts.AllowStandby = true
+		for _, url := range []string{onStandby, url + "&default_transaction_read_only=on"} {
+			s, err := Open(t.Context(), url, opts)
+			check(t, err)
+			if head, err := s.Head(t.Context()); string(head) != "h" || !errors.Is(s.Put(t.Context(), "k", nil), store.ErrReadOnly) {
+				t.Errorf("got %q, %v, or a write was tried", head, err)
+			}
+			check(t, s.Close())
+		}
 	})
 
 	t.Run("crash", func(t *testing.T) {

@@ -5,17 +5,20 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"time"
 
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
+	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
 const pageSize = 256
 
 // eachPage passes the entries in [start, end) to visit, a page at a time.
-func (s *side) eachPage(ctx context.Context, start, end uint64, visit func(start uint64, records [][]byte) error) error {
+func (s *side) eachPage(ctx context.Context, task string, start, end uint64, visit func(start uint64, records [][]byte) error) error {
+	progress := store.LogProgress(s.logger, task, time.Now)
 	for ; start < end; start += pageSize {
 		if err := ctx.Err(); err != nil {
 			return err
@@ -30,6 +33,7 @@ func (s *side) eachPage(ctx context.Context, start, end uint64, visit func(start
 		if err := visit(start, records); err != nil {
 			return err
 		}
+		progress(start+uint64(n), end)
 	}
 	return nil
 }
@@ -69,7 +73,7 @@ func checkHistory(ctx context.Context, from, to *side, required []proof.SignedHe
 
 	var tree edge
 	walk := func(s *side) error {
-		return s.eachPage(ctx, tree.size, s.head.Size, func(_ uint64, records [][]byte) error {
+		return s.eachPage(ctx, "checking the "+s.name+"'s entries", tree.size, s.head.Size, func(_ uint64, records [][]byte) error {
 			for _, b := range records {
 				record, err := entry.ParseRecord(b)
 				if err != nil {

@@ -4,9 +4,11 @@ package transfer
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/proof"
@@ -22,6 +24,9 @@ type Job struct {
 
 	// Signed holds heads that the result must contain, beside those noted in either store.
 	Signed []proof.SignedHead
+
+	// Logger, if set, is told how a long job is getting on.
+	Logger *slog.Logger
 }
 
 // A Result says how many entries were copied, and how many the destination now holds.
@@ -34,6 +39,7 @@ type Result struct {
 type side struct {
 	store.Store
 	name   string // for errors
+	logger *slog.Logger
 	stored []byte // mark, then head
 	mark   string
 	head   proof.SignedHead // zero if there is none
@@ -54,7 +60,7 @@ func (j Job) open(ctx context.Context, s store.Store, name string) (*side, error
 		return nil, fmt.Errorf("the %s: %w", name, err)
 	}
 	mark, b := store.SplitMark(stored)
-	opened := &side{Store: s, name: name, stored: stored, mark: mark}
+	opened := &side{Store: s, name: name, logger: cmp.Or(j.Logger, slog.New(slog.DiscardHandler)), stored: stored, mark: mark}
 	if len(b) > 0 {
 		opened.head, err = j.parse(b)
 		if err != nil {
@@ -82,6 +88,15 @@ func (j Job) Move(ctx context.Context) (Result, error) { return j.run(ctx, true)
 // Only those entries are read from the source, so damage to its earlier ones does no harm.
 // With ErrIncomplete the entries are added all the same, and another source may have the rest.
 func (j Job) Recover(ctx context.Context) (Result, error) { return j.run(ctx, false) }
+
+// Backup is Recover into an empty store, from one that a log may be writing to.
+func (j Job) Backup(ctx context.Context) (Result, error) {
+	stored, err := j.From.Head(ctx)
+	if mark, _ := store.SplitMark(stored); err == nil && mark == store.MarkMoved {
+		return Result{}, errors.New("the log has moved out of the source; name its present store with --store")
+	}
+	return j.run(ctx, false)
+}
 
 func (j Job) run(ctx context.Context, move bool) (Result, error) {
 	from, err := j.open(ctx, j.From, "source")
@@ -178,7 +193,8 @@ func copyObjects(ctx context.Context, from, to store.Store) error {
 		if errors.Is(err, store.ErrNotFound) {
 			err = store.CopyObject(ctx, from, to, key)
 		}
-		if err != nil {
+		// A running log may have deleted it since the listing, which it does only to what no entry needs.
+		if err != nil && !errors.Is(err, store.ErrNotFound) {
 			return fmt.Errorf("copying %s: %w", key, err)
 		}
 	}
@@ -194,7 +210,7 @@ func copyEntries(ctx context.Context, from, to *side) error {
 	if err := to.write(ctx, marked, to.head.Size, nil); err != nil {
 		return err
 	}
-	return from.eachPage(ctx, to.head.Size, from.head.Size, func(start uint64, records [][]byte) error {
+	return from.eachPage(ctx, "copying entries", to.head.Size, from.head.Size, func(start uint64, records [][]byte) error {
 		present, err := to.Entries(ctx, start, len(records))
 		if err != nil {
 			return err

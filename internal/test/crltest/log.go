@@ -74,7 +74,7 @@ func (l *Log) stopped(use func(store.Store)) {
 	if err := l.Node().Close(); err != nil {
 		l.tb.Error(err)
 	}
-	s := Must(node.OpenStore(context.Background(), l.Config.Dir, "", slog.New(slog.DiscardHandler)))
+	s := Must(node.Location{Folder: l.Config.Dir.DataDir()}.Open(context.Background(), slog.New(slog.DiscardHandler)))
 	defer s.Close()
 	use(s)
 }

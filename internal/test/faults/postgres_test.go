@@ -40,6 +40,7 @@ func TestPostgres(t *testing.T) {
 	for name, test := range map[string]func(s *site, cluster *pgtest.Cluster, url string){
 		"alternating client": alternate, "kill": killReplica, "pause": pauseReplica, "database crash": crashDatabase,
 		"cut off": cutOff, "move": moveToPostgres, "dump and restore": dumpAndRestore, "feed": followReplicas,
+		"PgBouncer": behindBouncer, "backup": backUpDatabase,
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newSite(t)

@@ -67,7 +67,7 @@ func TestRestoreAndRecover(t *testing.T) {
 	s.wantNoStart("restore from backup")
 	s.verify(1)
 	check(t, os.Remove(s.dir.AnchorFile())) // the tempting fix
-	s.wantNoStart("restore from backup")
+	s.wantNoStart("the data is older", "--new-last-head")
 	s.verify(1)
 
 	s.recoverFrom(2, t.TempDir())
@@ -84,7 +84,7 @@ func TestRestoreAndRecover(t *testing.T) {
 	check(t, failed.Close())
 	s.recoverFrom(0, backups[2])
 	s.verify(0)
-	s.start()
+	s.start("--new-last-head")
 	s.write()
 	s.audit()
 }
@@ -95,7 +95,7 @@ func TestClientStopsARestoredLog(t *testing.T) {
 	backups := s.backups(2)
 	s.restore(backups[0])
 	check(t, os.Remove(s.dir.AnchorFile()))
-	p := s.start()
+	p := s.start("--new-last-head")
 	_, err := s.client.Head(t.Context())
 	wantError(t, err, "3 entries, not 6")
 	wantError(t, s.submit(t.Context(), s.issue()), "stopped signing")
@@ -139,7 +139,7 @@ func TestRecoverRefusesAFork(t *testing.T) {
 	backups := s.backups(3)
 	s.restore(backups[0])
 	check(t, os.Remove(s.dir.AnchorFile()))
-	p := s.start()
+	p := s.start("--new-last-head")
 	_, err := logclient.New(s.identity, logclient.Config{}).Submit(t.Context(), s.issue().chain)
 	check(t, err)
 	p.stop()

@@ -16,6 +16,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -144,4 +145,77 @@ func (c *Cluster) Exec(url, sql string) {
 	defer conn.Close(ctx)
 	_, err = conn.Exec(ctx, sql)
 	c.check(err)
+}
+
+// Promote makes a standby the primary.
+func (c *Cluster) Promote() {
+	c.tb.Helper()
+	c.Run("pg_ctl", "promote", "-D", c.data())
+}
+
+// RequireStandby sets whether commits wait for a standby, and returns once that is in force.
+func (c *Cluster) RequireStandby(required bool) {
+	c.tb.Helper()
+	names := ""
+	if required {
+		names = "*"
+	}
+	url := c.url("postgres")
+	c.Exec(url, "ALTER SYSTEM SET synchronous_standby_names = '"+names+"'")
+	c.Exec(url, "SELECT pg_reload_conf()")
+	c.Await(url, "SELECT current_setting('synchronous_standby_names') = '"+names+"'")
+	if required {
+		c.Await(url, "SELECT count(*) > 0 FROM pg_stat_replication WHERE sync_state = 'sync'")
+	}
+}
+
+// Await returns once a query yields true.
+func (c *Cluster) Await(url, sql string) {
+	c.tb.Helper()
+	ctx := context.Background()
+	var err error
+	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline); time.Sleep(10 * time.Millisecond) {
+		var conn *pgx.Conn
+		conn, err = pgx.Connect(ctx, url)
+		if err != nil {
+			continue
+		}
+		var done bool
+		err = conn.QueryRow(ctx, sql, pgx.QueryExecModeSimpleProtocol).Scan(&done)
+		conn.Close(ctx)
+		if done {
+			return
+		}
+	}
+	c.tb.Fatalf("pgtest: waited a minute for %s: %v", sql, err)
+}
+
+// Bouncer starts PgBouncer in transaction mode, and returns the URL of a database through it.
+func (c *Cluster) Bouncer(url string) string {
+	c.tb.Helper()
+	addr := testenv.FreeAddr(c.tb)
+	_, ownPort, _ := net.SplitHostPort(addr)
+	_, serverPort, _ := net.SplitHostPort(c.Addr)
+	config := filepath.Join(c.dir, "pgbouncer-"+ownPort+".ini")
+	c.check(os.WriteFile(config, fmt.Appendf(nil, `[databases]
+* = host=127.0.0.1 port=%s user=ctstaple password=%s
+[pgbouncer]
+listen_addr = 127.0.0.1
+listen_port = %s
+unix_socket_dir =
+auth_type = any
+pool_mode = transaction
+server_round_robin = 1
+`, serverPort, c.Password, ownPort), 0o644))
+
+	cmd := exec.Command(testenv.Program(c.tb, "pgbouncer"), config)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: c.owner}
+	c.check(cmd.Start())
+	c.tb.Cleanup(func() {
+		_ = cmd.Process.Kill() // it may have exited
+		_ = cmd.Wait()
+	})
+	url = strings.Replace(url, c.Addr, addr, 1)
+	c.Await(url, "SELECT true")
+	return url
 }

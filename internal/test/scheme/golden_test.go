@@ -174,7 +174,7 @@ func checkGoldenLog(t *testing.T, cfg node.Config) {
 	}
 	check(t, log.Close())
 
-	s := must(node.OpenStore(t.Context(), cfg.Dir, cfg.Store, slog.New(slog.DiscardHandler)))
+	s := must(node.Location{Folder: cfg.Dir.DataDir(), URL: cfg.Store}.Open(t.Context(), slog.New(slog.DiscardHandler)))
 	defer s.Close()
 	signed := must(x509ext.Parse(v1.read("staple.bin"))).Head
 	if head := must(replay.VerifyStore(t.Context(), v1.identity(), s, replay.StoreOptions{Heads: []proof.SignedHead{signed}})); head.Size != signed.Size+2 {

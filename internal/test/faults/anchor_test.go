@@ -1,0 +1,44 @@
+//go:build unix
+
+package faults
+
+import (
+	"encoding/json"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+)
+
+func TestMissingLastHeadIsNeverSilent(t *testing.T) {
+	s := newSite(t)
+	s.start().kill()
+	if _, err := os.Stat(s.dir.AnchorFile()); err != nil {
+		t.Errorf("a crash in the first write would leave no record: %v", err)
+	}
+	s.backups(1)
+
+	unmounted := filepath.Join(t.TempDir(), "last-head")
+	for range 2 { // a refusal must not make the file
+		s.wantNoStart("--new-last-head", "--last-head", unmounted)
+	}
+	s.start("--last-head", unmounted, "--new-last-head").stop()
+	p := s.start("--last-head", unmounted)
+	p.stop()
+	if strings.Contains(p.logs.String(), "WARN") {
+		t.Errorf("with the record in place: %s", &p.logs)
+	}
+
+	firstRelease, err := json.Marshal(s.identity)
+	check(t, err)
+	check(t, os.WriteFile(s.dir.LogFile(), firstRelease, 0o644))
+	check(t, os.Remove(unmounted))
+	if p := s.start("--last-head", unmounted); !strings.Contains(p.logs.String(), "LAST HEAD IS MISSING") {
+		t.Errorf("a log from the first release said only %s", &p.logs)
+	}
+	s.audit()
+}
+
+func TestLastHeadMustBeWritableAtTheStart(t *testing.T) {
+	newSite(t).wantNoStart("recording the last head", "--last-head", filepath.Join(t.TempDir(), "no such folder", "last-head"))
+}
