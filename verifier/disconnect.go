@@ -7,45 +7,26 @@ import (
 	"net"
 	"net/http"
 	"runtime"
-	"syscall"
 	"time"
 	"weak"
 )
 
 // A disconnector closes connections for Config.Disconnect.
 //
-// crypto/tls and net/http tell nobody that a connection has closed. So a watch refers to its
-// connection only weakly, and is stopped when the garbage collector finds that nothing else does.
+// crypto/tls and net/http tell nobody that a connection has closed. So the watcher looks at each
+// socket. In case a wrapper hides that, a watch also refers to its connection only weakly, and is
+// stopped when the garbage collector finds that nothing else does.
 type disconnector struct {
 	enforcer *enforcer
 	watcher  *watcher
 	margin   time.Duration // that a request should have to finish in
+	guarded  handshakeSet  // a server's handshakes that have come through guardAccepted
 }
 
 // isEnding reports whether a connection that is good until then may be cut under the next request.
 // d may be nil.
 func (d *disconnector) isEnding(until time.Time) bool {
 	return d != nil && until.Sub(d.enforcer.now()) < d.margin
-}
-
-// An acceptedConn is a server's connection. Only that connection's TLS configuration refers to it.
-type acceptedConn struct{ net.Conn }
-
-// guardAccepted is a [tlshook.Edit] that watches a client once the other hooks have let it in.
-func (d *disconnector) guardAccepted(hello *tls.ClientHelloInfo) func(*tls.Config) {
-	if hello.Conn == nil {
-		return nil // QUIC
-	}
-	conn := &acceptedConn{Conn: hello.Conn}
-	return func(cfg *tls.Config) {
-		addHook(cfg, func(cs tls.ConnectionState) error {
-			if len(cs.PeerCertificates) > 0 {
-				p, shown := d.enforcer.check(&cs)
-				watchWeakly(d, conn, p, shown, func(conn *acceptedConn, reason error) { d.cut(conn.Conn, "", p, reason, nil) })
-			}
-			return nil
-		})
-	}
 }
 
 // guardDialed watches a connection of a transport. d may be nil.
@@ -58,18 +39,18 @@ func (d *disconnector) guardDialed(host string, l *lease) {
 		return
 	}
 	record := l.connRecord
-	watchWeakly(d, l.conn, record.peer, record.proofs, func(conn *tls.Conn, reason error) {
+	watchWeakly(d, l.conn, socketOf(l.conn), record.peer, record.proofs, func(conn *tls.Conn, reason error) {
 		d.cut(conn.NetConn(), host, record.peer, reason, record)
 	})
 }
 
 // watchWeakly calls end as a watch would, unless conn has been collected. end must not refer to conn.
-func watchWeakly[Conn any](d *disconnector, conn *Conn, p peer, shown *peerProofs, end func(*Conn, error)) {
+func watchWeakly[Conn any](d *disconnector, conn *Conn, under socket, p peer, shown *peerProofs, end func(*Conn, error)) {
 	if d.enforcer.reportOnly && d.enforcer.judge.fromMemory(evidence{shown: shown}).err != nil {
 		return // it has been reported already
 	}
 	ref := weak.Make(conn)
-	stop := d.watcher.add(p, shown, func(reason error) {
+	stop := d.watcher.add(p, shown, under, func(reason error) {
 		if conn := ref.Value(); conn != nil {
 			end(conn, reason)
 		}
@@ -80,7 +61,7 @@ func watchWeakly[Conn any](d *disconnector, conn *Conn, p peer, shown *peerProof
 // cut closes the connection under TLS: the closing alert could block, and would make a truncated
 // stream look whole. record is nil on a server.
 func (d *disconnector) cut(conn net.Conn, host string, p peer, reason error, record *connRecord) {
-	if isClosed(conn) {
+	if socketOf(conn).isClosed() {
 		return
 	}
 	if !d.enforcer.reportOnly {
@@ -91,19 +72,6 @@ func (d *disconnector) cut(conn net.Conn, host string, p peer, reason error, rec
 		}
 	}
 	_ = d.enforcer.refuse(host, p, reason) // only to report it
-}
-
-// isClosed reports whether conn is a socket that this program has closed.
-func isClosed(conn net.Conn) bool {
-	socket, ok := conn.(syscall.Conn)
-	if !ok {
-		return false
-	}
-	raw, err := socket.SyscallConn()
-	if err == nil {
-		err = raw.Control(func(uintptr) {})
-	}
-	return errors.Is(err, net.ErrClosed)
 }
 
 // explainCuts makes the body of resp fail with the reason, if its connection is cut.

@@ -8,10 +8,13 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"net/http/httptrace"
 	"runtime"
 	"sync"
 	"testing"
 	"time"
+
+	"golang.org/x/net/netutil"
 
 	"github.com/ctstaple/ctstaple/internal/test/tlstest"
 	"github.com/ctstaple/ctstaple/logtest"
@@ -295,6 +298,120 @@ func TestNothingIsKeptForAClosedConnection(t *testing.T) {
 				runtime.GC()
 				return v.Watching() == 0
 			})
+		}
+	}
+}
+
+// handshakeOn returns the server's end of a new connection to listener, after the handshake.
+func handshakeOn(t *testing.T, listener net.Listener, client, server *tls.Config) *tls.Conn {
+	t.Helper()
+	near := tls.Client(must(net.Dial("tcp", listener.Addr().String())), client)
+	t.Cleanup(func() { near.Close() })
+	go func() { _ = near.Handshake() }()
+	far := tls.Server(must(listener.Accept()), server)
+	wantErr(t, far.Handshake())
+	return far
+}
+
+func TestWatchOfAClosedSocketDoesNotWaitForTheCollector(t *testing.T) {
+	t.Parallel()
+	log := logtest.New(t, logtest.Config{})
+	v := newVerifier(t, log, verifier.Config{Disconnect: true})
+	cert := log.Staple(log.Issue("127.0.0.1"), x509ext.X509)
+	listener := must(net.Listen("tcp", "127.0.0.1:0"))
+	defer listener.Close()
+	client, base := mutualConfigs(log, 0, newSlot(cert))
+	accepted := handshakeOn(t, listener, client, v.ServerTLSConfig(base))
+
+	var dialed net.Conn
+	trace := &httptrace.ClientTrace{GotConn: func(info httptrace.GotConnInfo) { dialed = info.Conn }}
+	web, url := asClient(t, log, v, newSlot(cert), 2, 0)
+	resp, err := web.Do(must(http.NewRequestWithContext(httptrace.WithClientTrace(t.Context(), trace), http.MethodGet, url, nil)))
+	wantErr(t, err)
+	resp.Body.Close()
+	if n := v.Watching(); n != 2 {
+		t.Fatalf("%d watches of two connections", n)
+	}
+
+	accepted.Close()
+	tlstest.Eventually(t, "the server's watch alone to stop", func() bool { return v.Watching() == 1 })
+	web.CloseIdleConnections()
+	tlstest.Eventually(t, "the client's watch to stop", func() bool { return v.Watching() == 0 })
+	runtime.KeepAlive(accepted)
+	runtime.KeepAlive(dialed)
+}
+
+func TestListenerThatHidesItsSockets(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	v := newVerifier(t, log, verifier.Config{FollowRevocations: true, Disconnect: true})
+	cert := log.Staple(log.Issue("client.example"), x509ext.X509)
+	listener := netutil.LimitListener(must(net.Listen("tcp", "127.0.0.1:0")), 2)
+	defer listener.Close()
+	client, base := mutualConfigs(log, 0, newSlot(cert))
+	server := v.ServerTLSConfig(base)
+	open := handshakeOn(t, listener, client, server)
+	handshakeOn(t, listener, client, server).Close()
+	tlstest.Eventually(t, "one watch to stop", func() bool {
+		runtime.GC()
+		return v.Watching() == 1
+	})
+
+	log.Revoke(cert)
+	if err := (stream{Reader: open}).awaitEnd(t); !errors.Is(err, net.ErrClosed) {
+		t.Errorf("after the revocation: %v", err)
+	}
+}
+
+// choosing returns a configuration that serves every client with chosen.
+func choosing(chosen *tls.Config) *tls.Config {
+	return &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return chosen, nil }}
+}
+
+func TestClientThatDisconnectCannotReachIsRefused(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	var heard failures
+	v := newVerifier(t, log, verifier.Config{Disconnect: true})
+	reporting := newVerifier(t, log, verifier.Config{Disconnect: true, ReportOnly: true, Report: heard.report})
+	identity := newSlot(log.Staple(log.Issue("client.example"), x509ext.X509))
+	for i, version := range []uint16{tls.VersionTLS12, tls.VersionTLS13} {
+		client, base := mutualConfigs(log, version, identity)
+		replaced := v.ServerTLSConfig(base)
+		reloading(replaced)
+		for _, server := range []*tls.Config{choosing(v.ServerTLSConfig(base)), replaced} {
+			_, err := connect(client, server)
+			wantErr(t, err, verifier.ErrCannotDisconnect)
+		}
+
+		wantHandshake(t, client, choosing(reporting.ServerTLSConfig(base)), full)
+		if all := heard.all(); len(all) != i+1 || !errors.Is(all[i].Err, verifier.ErrCannotDisconnect) {
+			t.Errorf("reported %+v", all)
+		}
+	}
+}
+
+func TestDisconnectUnderTheProgramsOwnCallback(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	v := newVerifier(t, log, verifier.Config{FollowRevocations: true, Disconnect: true})
+	second := newVerifier(t, log, verifier.Config{Disconnect: true})
+	cert := log.Staple(log.Issue("client.example"), x509ext.X509)
+	listener := must(net.Listen("tcp", "127.0.0.1:0"))
+	defer listener.Close()
+	client, base := mutualConfigs(log, 0, newSlot(cert))
+	tenant := v.ServerTLSConfig(base)
+
+	var conns []*tls.Conn
+	for _, server := range []*tls.Config{
+		v.ServerTLSConfig(choosing(base)),
+		v.ServerTLSConfig(choosing(tenant)),
+		{GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) { return tenant.GetConfigForClient(hello) }},
+		second.ServerTLSConfig(tenant),
+	} {
+		conns = append(conns, handshakeOn(t, listener, client, server))
+	}
+	log.Revoke(cert)
+	for i, conn := range conns {
+		if err := (stream{Reader: conn}).awaitEnd(t); !errors.Is(err, net.ErrClosed) {
+			t.Errorf("server %d: %v", i, err)
 		}
 	}
 }

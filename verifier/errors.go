@@ -51,6 +51,10 @@ var (
 	// ErrExpired means that an open connection has outlived its peer's certificate.
 	ErrExpired = errors.New("certificate expired")
 
+	// ErrCannotDisconnect means that a server is set up so that Config.Disconnect could never close
+	// the connection. [Verifier.ServerTLSConfig] says how to avoid that.
+	ErrCannotDisconnect = errors.New("the connection is out of reach of Config.Disconnect")
+
 	// ErrNotLogged means that a log that Config.Fetch asked does not know the certificate, or would
 	// not take it. A log does not sign that answer.
 	ErrNotLogged = errors.New("certificate is not logged")

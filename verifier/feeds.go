@@ -63,6 +63,10 @@ func (f feeds) prolong(id proof.CertID, s *checkedStaple) time.Time {
 			s.currentAt.CompareAndSwap(since, asOf.UnixMilli())
 			return until
 		}
+		// What the feed has shown still holds while it is read anew, as it is after a gap.
+		if gained := time.UnixMilli(since).Sub(s.Head.Time()); gained > 0 {
+			return s.ValidUntil.Add(gained)
+		}
 	}
 	return time.Time{}
 }

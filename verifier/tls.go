@@ -65,9 +65,9 @@ func (v *Verifier) TLSConfig(base *tls.Config) *tls.Config {
 // that has ClientCAs and no ClientAuth gets the same default; any other keeps its ClientAuth.
 //
 // With Config.Disconnect, the result has a GetConfigForClient through which it gets hold of each
-// connection, to close it later. So set your own callback on base, and serve with the result:
-// crypto/tls ignores the callback of a configuration that another callback returned. QUIC gives it
-// no connection to close; use [Verifier.Watch] there.
+// connection, to close it later. So set your own callback on base, and serve with the result.
+// crypto/tls ignores the callback of a configuration that another callback returned, and clients are
+// then refused with [ErrCannotDisconnect]. QUIC has no connection to close; use [Verifier.Watch] there.
 //
 // A ticket is honoured only while the client's staple is fresh. Unless base wraps sessions itself,
 // tickets are sealed with the keys of the result: call SetSessionTicketKeys on that or on base. As
@@ -102,6 +102,9 @@ func (v *Verifier) guardServer(cfg, listener *tls.Config) {
 	addHook(cfg, func(cs tls.ConnectionState) error {
 		if len(cs.PeerCertificates) == 0 {
 			return nil // crypto/tls has applied ClientAuth
+		}
+		if err := v.disconnector.requireGuarded(&cs); err != nil {
+			return err
 		}
 		return v.enforcer.enforce("", &cs)
 	})

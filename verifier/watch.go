@@ -13,6 +13,7 @@ import (
 // Watch calls end, once and on a goroutine of its own, when the peer of an open connection can no
 // longer be shown to be current. cs is the connection's state after the handshake. Call stop when
 // the connection closes; until then a watch holds the peer's certificates, and no goroutine.
+// stop does not wait for a call of end that has begun.
 //
 // A peer is current for as long as its staple is fresh. With FollowRevocations or PollRevocations
 // it stays so while the log's feed arrives without a gap, and with Fetch while the logs prove it.
@@ -27,7 +28,7 @@ func (v *Verifier) Watch(cs tls.ConnectionState, end func(reason error)) (stop f
 	}
 	p, shown := v.enforcer.check(&cs)
 	sent := cs.PeerCertificates
-	return v.watcher.add(p, shown, func(reason error) {
+	return v.watcher.add(p, shown, socket{}, func(reason error) {
 		refused := v.enforcer.refuse("", p, reason)
 		if refused != nil {
 			end(refusal(sent, refused))
@@ -40,19 +41,21 @@ const (
 	// set for the next one that is due: Config.Now may jump, as a real clock does after a sleep.
 	watchInterval = 100 * time.Millisecond
 
-	// lapseGrace is how long a connection whose proof has lapsed waits for one that may be on its way.
-	lapseGrace = 2 * time.Second
+	// ticksPerSweep is how many of those intervals pass between two looks for closed sockets.
+	ticksPerSweep = 10
 )
 
 // A watch is one open connection. The watcher's lock guards the fields that change.
 type watch struct {
 	peer     peer
 	evidence evidence
+	socket   socket
+	added    time.Time // by the real clock
 	end      func(reason error)
 
-	lapsed time.Time // by the real clock; zero while the peer is current
-	due    time.Time // of the next review
-	index  int       // in the schedule; negative once the watch is over
+	deadline time.Time // of its grace, by the real clock; zero while the peer is current
+	due      time.Time // of the next review
+	index    int       // in the schedule; negative once the watch is over
 }
 
 // A watcher reviews each open connection when there is news of its certificate, and when its proof
@@ -60,40 +63,44 @@ type watch struct {
 type watcher struct {
 	judge *judge
 	pace  pace
-	grace time.Duration
 	now   func() time.Time
 
 	mu        sync.Mutex // guards the rest
 	schedule  schedule
+	grace     grace
+	ticks     uint
 	ticking   bool      // the timer is set
 	prolonged time.Time // when all watches were last carried forward
 }
 
 func newWatcher(cfg Config, j *judge) *watcher {
-	w := &watcher{judge: j, pace: newPace(cfg), now: cfg.Now}
-	if cfg.FollowRevocations || cfg.PollRevocations > 0 {
-		w.grace = lapseGrace
-	}
-	if cfg.Fetch {
-		w.grace = max(w.grace, cfg.FetchTimeout)
-	}
-	return w
+	return &watcher{judge: j, pace: newPace(cfg), now: cfg.Now, grace: newGrace(cfg)}
 }
 
-// add starts a watch. end is called at most once, on a goroutine of its own.
-func (w *watcher) add(p peer, shown *peerProofs, end func(reason error)) (stop func()) {
-	added := &watch{peer: p, evidence: evidence{shown: shown, open: true}, end: end}
+// add starts a watch, which stops by itself if the socket closes. end is called at most once, on a
+// goroutine of its own.
+func (w *watcher) add(p peer, shown *peerProofs, under socket, end func(reason error)) (stop func()) {
+	added := &watch{peer: p, evidence: evidence{shown: shown, open: true}, socket: under, added: time.Now(), end: end}
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.schedule.add(added)
 	w.review(added)
 	w.keepTicking()
 
-	return func() {
-		w.mu.Lock()
-		defer w.mu.Unlock()
-		w.schedule.remove(added)
-	}
+	return func() { w.remove(added) }
+}
+
+func (w *watcher) remove(c *watch) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.schedule.remove(c)
+}
+
+// readClock returns the time. The caller holds the lock.
+func (w *watcher) readClock() time.Time {
+	now := w.now()
+	w.grace.observe(now)
+	return now
 }
 
 // news reviews the connections of certificates that have been revoked or fetched.
@@ -125,29 +132,47 @@ func (w *watcher) keepTicking() {
 }
 
 func (w *watcher) tick() {
+	// The sockets are looked at with no lock held, so that handshakes do not wait for it.
+	for _, c := range w.toSweep() {
+		if c.socket.isClosed() {
+			w.remove(c)
+		}
+	}
+
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	for _, due := range w.schedule.dueBy(w.now()) {
+	for _, due := range w.schedule.dueBy(w.readClock()) {
 		w.review(due)
 	}
 	w.ticking = false
 	w.keepTicking()
 }
 
+// toSweep counts a tick, and returns the watches if it is time to look for closed sockets.
+func (w *watcher) toSweep() []*watch {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.ticks++
+	if w.ticks%ticksPerSweep != 0 {
+		return nil
+	}
+	return w.schedule.all()
+}
+
 // review ends a watch, or sets when to look at it again.
 func (w *watcher) review(c *watch) {
-	now := w.now()
+	now := w.readClock()
 	r := w.rule(c, now)
 	if r.err == nil {
-		c.lapsed = time.Time{}
+		c.deadline = time.Time{}
 		w.schedule.move(c, earlier(w.renew(c, r.until, now), c.peer.leaf.NotAfter))
 		return
 	}
 
-	if c.lapsed.IsZero() {
-		c.lapsed = time.Now()
+	if c.deadline.IsZero() {
+		c.deadline = w.grace.deadline(c.added)
 	}
-	if r.mayChange() && time.Since(c.lapsed) < w.grace {
+	if r.mayChange() && time.Now().Before(c.deadline) {
 		w.renew(c, now, now)
 		w.schedule.move(c, time.Time{})
 		return
@@ -169,9 +194,12 @@ func (w *watcher) rule(c *watch, now time.Time) ruling {
 	}
 
 	latest := w.judge.rule(evidence{shown: c.evidence.shown, fetched: record.proofs, open: true}, now)
-	if record.proofs.anyRevoked() || latest.until.After(r.until) || r.mayChange() {
+	if record.proofs.anyRevoked() || latest.until.After(r.until) {
 		c.evidence = latest.evidence
 		return latest
+	}
+	if r.mayChange() {
+		return latest // for its reason; the feed may yet prolong the older proofs
 	}
 	return r
 }

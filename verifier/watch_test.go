@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
@@ -185,6 +186,115 @@ func TestWatchWithNothingToProlongItEndsWithTheStaple(t *testing.T) {
 	for _, ended := range endings {
 		wantReason(t, ended.await(t), verifier.ErrTooOld)
 	}
+}
+
+// unreachable is a network on which no log answers.
+type unreachable struct{}
+
+func (unreachable) RoundTrip(*http.Request) (*http.Response, error) {
+	return nil, errors.New("no route")
+}
+
+func TestGraceIsOnlyForAJumpOfTheClock(t *testing.T) {
+	const maxAge, tick = time.Minute, 100 * time.Millisecond
+	log := logtest.New(t, logtest.Config{})
+	cert := log.Staple(log.Issue(host), x509ext.X509)
+	stapleEnds := must(newVerifier(t, log, verifier.Config{MaxAge: maxAge}).Check(stateOf(cert))).ValidUntil
+
+	for name, c := range map[string]struct{ jump, endsAfter time.Duration }{
+		"steady":           {endsAfter: 50 * time.Second},
+		"an earlier jump":  {jump: 20 * time.Second, endsAfter: 30 * time.Second},
+		"jump past an end": {jump: time.Hour, endsAfter: 12 * time.Second},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				start := time.Now()
+				now := func() time.Time {
+					passed := time.Since(start)
+					if passed >= 10*time.Second {
+						passed += c.jump
+					}
+					return stapleEnds.Add(passed - 50*time.Second)
+				}
+				v := newVerifier(t, log, verifier.Config{
+					FollowRevocations: true, Fetch: true, MaxAge: maxAge, Now: now, HTTPClient: &http.Client{Transport: unreachable{}},
+				})
+				wantReason(t, watch(t, v, cert).await(t), verifier.ErrTooOld)
+				if late := time.Since(start) - c.endsAfter; late < 0 || late > tick {
+					t.Errorf("ended after %v, want %v", time.Since(start), c.endsAfter)
+				}
+			})
+		})
+	}
+}
+
+// After a gap the follower reads the feed anew, and at first gets less far than it had.
+func TestWhatTheFeedHasShownSurvivesAGap(t *testing.T) {
+	t.Parallel()
+	var replay atomic.Pointer[[]byte]
+	var replayed atomic.Int64
+	log := logtest.New(t, logtest.Config{Middleware: func(next http.Handler) http.Handler {
+		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if part := replay.Load(); part != nil {
+				replayed.Add(1)
+				_, _ = w.Write(*part)
+				return
+			}
+			next.ServeHTTP(w, r)
+		})
+	}})
+	v := newVerifier(t, log, verifier.Config{PollRevocations: quickPoll})
+	cert := log.Staple(log.Issue(host), x509ext.X509)
+	remote := &api.Client{URL: log.Identity().URL()}
+	early := must(remote.Feed(t.Context(), api.FeedQuery{After: log.Now().Add(-validFor)}))
+	awaitCurrent(t, v, log, cert)
+	log.Submit(log.Issue(host))
+	for range 2 {
+		log.Advance(validFor - time.Hour)
+		awaitCurrent(t, v, log, cert)
+	}
+
+	replay.Store(&early)
+	tlstest.Eventually(t, "a new run to begin", func() bool { return replayed.Load() > 3 })
+	_, err := v.Check(openState(cert))
+	wantErr(t, err)
+	log.Advance(aged)
+	_, err = v.Check(openState(cert))
+	wantErr(t, err, verifier.ErrTooOld)
+}
+
+func TestFailedRenewalLeavesTheFeedItsProof(t *testing.T) {
+	t.Parallel()
+	var feedDown, proofsDown atomic.Bool
+	failed := make(chan struct{}, 1)
+	report := func(f verifier.Failure) {
+		if errors.Is(f.Err, verifier.ErrFetch) && len(failed) == 0 {
+			failed <- struct{}{}
+		}
+	}
+	log := logtest.New(t, logtest.Config{Middleware: func(next http.Handler) http.Handler {
+		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if r.URL.Path == api.PathProofs && proofsDown.Load() || r.URL.Path == api.PathFeed && feedDown.Load() {
+				w.WriteHeader(http.StatusBadGateway)
+				return
+			}
+			next.ServeHTTP(w, r)
+		})
+	}})
+	v := newVerifier(t, log, verifier.Config{PollRevocations: quickPoll, Fetch: true, FetchTimeout: 5 * time.Second, Report: report})
+	stapled, bare := log.Staple(log.Issue(host), x509ext.X509), log.Issue(host)
+	log.Submit(bare)
+	wantErr(t, v.VerifyConnection(stateOf(bare)))
+	ended := watch(t, v, bare)
+
+	feedDown.Store(true)
+	proofsDown.Store(true)
+	log.Advance(aged)
+	<-failed
+	feedDown.Store(false)
+	awaitCurrent(t, v, log, stapled)
+	awaitLapse(t, v, log)
+	ended.wantOpen(t)
 }
 
 func TestExpiryEndsAConnection(t *testing.T) {
