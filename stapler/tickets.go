@@ -23,7 +23,9 @@ const stampPrefix = "ctstaple1"
 //
 // It sets config.GetConfigForClient, keeping the callbacks that are there, so call it before config
 // is in use. Nothing but the tickets changes, also in clones of config and in what other helpers
-// make of it. Each handshake with a client that asks for staples costs a copy of config.
+// make of it. But a change to a clone is lost if its GetConfigForClient is then wrapped, as gRPC and
+// quic-go do, so make changes on config itself. Each handshake with a client that asks for staples
+// costs a copy of config.
 func (s *Stapler) GuardTickets(config *tls.Config, maxAge time.Duration) {
 	tlshook.AddEdit(config, func(hello *tls.ClientHelloInfo) func(*tls.Config) {
 		if !asksForStaples(hello) {

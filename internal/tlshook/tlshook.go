@@ -151,8 +151,9 @@ func installed(cfg *tls.Config) *hook {
 }
 
 // configInForce returns the configuration that the handshake started with, or nil. crypto/tls keeps
-// it in the hello, but has no method that returns it. Should a release of Go move it, connections
-// get a copy of the hook's owner, and this package's tests say so.
+// it in the hello, but has no method that returns it, and there is no other way to the certificates
+// that http.Server.ServeTLS loads into a clone of its own. It is only read and cloned. Should a release
+// of Go move it, connections get a copy of the hook's owner, and this package's tests say so.
 func configInForce(hello *tls.ClientHelloInfo) *tls.Config {
 	field := reflect.ValueOf(hello).Elem().FieldByName("config")
 	if !field.IsValid() || field.Type() != reflect.TypeFor[*tls.Config]() {
