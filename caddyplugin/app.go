@@ -20,6 +20,9 @@ type App struct {
 	// Paths of log.json files. Each log contributes one staple.
 	Logs []string `json:"logs,omitempty"`
 
+	// Path of a file of CAs to trust for the logs' own HTTPS, besides the system's.
+	LogRoots string `json:"log_roots,omitempty"`
+
 	// How staples travel: "x509" (the default) or "tls".
 	Carrier x509ext.Carrier `json:"carrier,omitempty"`
 
@@ -107,12 +110,17 @@ func (a *App) staplerConfig() (stapler.Config, error) {
 	if err != nil {
 		return stapler.Config{}, err
 	}
+	roots, err := loadLogRoots(a.LogRoots)
+	if err != nil {
+		return stapler.Config{}, err
+	}
 	filter, err := newFilter(a.Include, a.Exclude)
 	if err != nil {
 		return stapler.Config{}, err
 	}
 	return stapler.Config{
 		Logs:            logs,
+		LogRoots:        poolOf(roots),
 		Carrier:         a.Carrier,
 		Compact:         a.Compact,
 		SCT:             a.SCT,

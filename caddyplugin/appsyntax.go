@@ -24,6 +24,7 @@ func parseGlobalOption(d *caddyfile.Dispenser, earlier any) (any, error) {
 //
 //	ctstaple {
 //		log <file...>
+//		log_roots <file>
 //		carrier x509|tls
 //		compact
 //		sct
@@ -44,8 +45,9 @@ func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		}
 		return s.Close()
 	}
-	return block{check: check, logs: &a.Logs, options: map[string]option{
+	return block{check: check, logs: &a.Logs, logRoots: &a.LogRoots, options: map[string]option{
 		"log":              logsOption(&a.Logs),
+		"log_roots":        logRootsOption(&a.LogRoots),
 		"carrier":          single(func(arg string) error { return a.Carrier.UnmarshalText([]byte(arg)) }),
 		"compact":          flagOption(&a.Compact),
 		"sct":              flagOption(&a.SCT),

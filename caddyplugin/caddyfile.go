@@ -14,10 +14,11 @@ import (
 
 // A block is a name and, in braces, options that take one line each.
 type block struct {
-	options map[string]option
-	other   func(caddyfile.Segment) error // nil if no other option is allowed
-	logs    *[]string                     // the paths read so far; check is skipped if one has a placeholder
-	check   func() error                  // of the options together
+	options  map[string]option
+	other    func(caddyfile.Segment) error // nil if no other option is allowed
+	logs     *[]string                     // the paths read so far; check is skipped if one has a placeholder
+	logRoots *string                       // likewise
+	check    func() error                  // of the options together
 }
 
 // An option stores the arguments of one line.
@@ -34,7 +35,7 @@ func (b block) parse(d *caddyfile.Dispenser) error {
 			return err
 		}
 	}
-	if slices.ContainsFunc(*b.logs, hasPlaceholder) {
+	if slices.ContainsFunc(*b.logs, hasPlaceholder) || hasPlaceholder(*b.logRoots) {
 		return nil
 	}
 	return at(start, b.check())

@@ -7,6 +7,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/verifier"
 )
 
@@ -14,6 +15,9 @@ import (
 type Policy struct {
 	// Paths of the log.json files of the logs whose staples count.
 	Logs []string `json:"logs,omitempty"`
+
+	// Path of a file of CAs to trust for the logs' own HTTPS, besides the system's.
+	LogRoots string `json:"log_roots,omitempty"`
 
 	// How many different logs must vouch for a certificate. Default: 1.
 	MinLogs int `json:"min_logs,omitempty"`
@@ -60,6 +64,13 @@ func (p *Policy) verifierConfig() (verifier.Config, error) {
 		Submit:            p.Submit,
 		Disconnect:        p.Disconnect,
 		ReportOnly:        p.ReportOnly,
+	}
+	roots, err := loadLogRoots(p.LogRoots)
+	if err != nil {
+		return verifier.Config{}, err
+	}
+	if roots != nil {
+		cfg.HTTPClient = &http.Client{Transport: api.TransportTrusting(poolOf(roots))}
 	}
 	return cfg, checkOffline(cfg)
 }

@@ -10,6 +10,7 @@ import (
 //
 //	verifier ctstaple {
 //		log <file...>
+//		log_roots <file>
 //		min_logs <n>
 //		max_age <duration>
 //		require_presence
@@ -55,8 +56,9 @@ func (p *Policy) block() block {
 		_, err := p.verifierConfig()
 		return err
 	}
-	return block{check: check, logs: &p.Logs, options: map[string]option{
+	return block{check: check, logs: &p.Logs, logRoots: &p.LogRoots, options: map[string]option{
 		"log":                logsOption(&p.Logs),
+		"log_roots":          logRootsOption(&p.LogRoots),
 		"min_logs":           countOption(&p.MinLogs),
 		"max_age":            durationOption(&p.MaxAge),
 		"require_presence":   flagOption(&p.RequirePresence),

@@ -8,6 +8,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/verifier"
 )
@@ -29,12 +30,17 @@ func newVerifierSpec(ctx caddy.Context, p *Policy) (*verifierSpec, error) {
 	if err != nil {
 		return nil, err
 	}
+	roots, err := loadLogRoots(p.LogRoots)
+	if err != nil {
+		return nil, err
+	}
 	// The policy has only the paths of its files, and a reload may find other contents there.
 	key, err := json.Marshal(struct {
 		Module caddy.ModuleID
 		Policy *Policy
 		Logs   []*proof.Log
-	}{Module: ctx.Module().CaddyModule().ID, Policy: p, Logs: cfg.Logs})
+		Roots  [][]byte
+	}{Module: ctx.Module().CaddyModule().ID, Policy: p, Logs: cfg.Logs, Roots: chain.Chain(roots).Raw()})
 	if err != nil {
 		return nil, err
 	}

@@ -73,6 +73,10 @@ type Config struct {
 	// first fetch through such a server can take as long as that server's Wait.
 	HTTPClient *http.Client
 
+	// LogRoots, if set, replaces the system's roots in the default HTTPClient, for a log whose own
+	// HTTPS certificate is from a private CA.
+	LogRoots *x509.CertPool
+
 	// Logger is told of each fault once. The default is slog.Default().
 	Logger *slog.Logger
 

@@ -3,10 +3,12 @@ package stapler
 import (
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"net/http"
 	"slices"
 	"strings"
 
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -21,10 +23,13 @@ func isFetch(hello *tls.ClientHelloInfo) bool {
 
 // newFetchClient returns a copy of http.DefaultClient that offers fetchProtocol, for use until ctx is
 // done. It returns the original if no log uses TLS, or if the program has put in a transport of another kind.
-func newFetchClient(ctx context.Context, logs []*proof.Log) *http.Client {
+func newFetchClient(ctx context.Context, logs []*proof.Log, roots *x509.CertPool) *http.Client {
 	client := *http.DefaultClient
 	if client.Transport == nil {
 		client.Transport = http.DefaultTransport
+	}
+	if roots != nil {
+		client.Transport = api.TransportTrusting(roots)
 	}
 	base, ok := client.Transport.(*http.Transport)
 	usesTLS := func(log *proof.Log) bool { return strings.HasPrefix(strings.ToLower(log.URL()), "https:") }

@@ -43,7 +43,7 @@ func New(cfg Config) (*Stapler, error) {
 	shared := cfg.withDefaults()
 	tasks := newTasks()
 	if shared.HTTPClient == nil {
-		shared.HTTPClient = newFetchClient(tasks.ctx, shared.Logs)
+		shared.HTTPClient = newFetchClient(tasks.ctx, shared.Logs, shared.LogRoots)
 	}
 	revoked := newRevocations()
 	health := &storageHealth{logger: shared.Logger}

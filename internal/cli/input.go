@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/x509ext"
@@ -29,7 +31,37 @@ type input struct {
 	warn   func(error)
 
 	logFiles     []string // --log
+	logRootFiles []string // --log-roots
 	passwordFile string   // --password-file
+
+	logHTTP *http.Client // reaches logs; set by loadLogRoots
+}
+
+// loadLogRoots runs before each command.
+func (in *input) loadLogRoots() error {
+	files := in.logRootFiles
+	if file := os.Getenv("CTSTAPLE_LOG_ROOTS"); len(files) == 0 && file != "" {
+		files = []string{file}
+	}
+
+	in.logHTTP = &http.Client{Transport: http.DefaultTransport}
+	var all []*x509.Certificate
+	for _, file := range files {
+		roots, err := in.readRoots(file)
+		if err != nil {
+			return fmt.Errorf("--log-roots: %w", err)
+		}
+		all = append(all, roots...)
+	}
+	if len(all) > 0 {
+		in.logHTTP.Transport = api.TransportTrusting(api.SystemRootsAnd(all))
+	}
+	return nil
+}
+
+// patientHTTP is for a command that asks once. One that keeps running has its own pauses.
+func (in *input) patientHTTP() *http.Client {
+	return &http.Client{Transport: patientTransport{next: in.logHTTP.Transport}}
 }
 
 // logs returns the logs that the user named, each once, or errNoLog.
@@ -67,7 +99,7 @@ func logWithHint(logs []*proof.Log, hint proof.LogHint) *proof.Log {
 
 // client returns the client through which a command calls log.
 func (in *input) client(log *proof.Log) *logclient.Client {
-	return logclient.New(log, logclient.Config{})
+	return logclient.New(log, logclient.Config{HTTPClient: in.patientHTTP()})
 }
 
 // readBytes reads a file of at most limit bytes; "-" is standard input.

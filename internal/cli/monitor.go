@@ -153,6 +153,7 @@ func (c *monitorCommand) configure() (err error) {
 		c.config.Peers[i] = strings.TrimRight(peer, "/")
 	}
 
+	c.config.HTTP = c.in.logHTTP
 	c.config.Logger = c.out.logger()
 	c.config.Sinks, err = c.alertSinks()
 	return err

@@ -116,12 +116,25 @@ func (c *revokeCommand) byCRL(ctx context.Context, args []string) (err error) {
 	}
 
 	return eachLog(c.in, c.out, func(client *logclient.Client) error {
-		revoked, err := client.PushCRL(ctx, io.NewSectionReader(der, 0, size), issuers)
+		revoked, err := pushPatiently(ctx, client, io.NewSectionReader(der, 0, size), issuers)
 		if err != nil {
 			return noIfRefused(err)
 		}
 		return c.out.print(crlResult{Log: client.Log().URL(), Revoked: revoked})
 	})
+}
+
+// pushPatiently waits out Retry-After, which the HTTP client cannot do for a stream.
+func pushPatiently(ctx context.Context, client *logclient.Client, lists *io.SectionReader, issuers []*x509.Certificate) (revoked int, _ error) {
+	var p patience
+	for {
+		n, err := client.PushCRL(ctx, io.NewSectionReader(lists, 0, lists.Size()), issuers)
+		revoked += n
+		answer, answered := errors.AsType[*logclient.Error](err)
+		if !answered || !p.wait(ctx, answer.StatusCode, answer.RetryAfter) {
+			return revoked, err
+		}
+	}
 }
 
 // copyCRL writes each CRL in DER, and returns their size.

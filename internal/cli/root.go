@@ -53,9 +53,11 @@ such name, an alert); 2 if the command could not tell (usage, file, network).`
 		root.Version = versionOf(info)
 	}
 	root.SetFlagErrorFunc(usageError)
+	root.PersistentPreRunE = func(*cobra.Command, []string) error { return in.loadLogRoots() }
 
 	flags := root.PersistentFlags()
 	flags.StringArrayVar(&in.logFiles, "log", nil, "a log's log.json `file`; repeatable (default $CTSTAPLE_LOG)")
+	flags.StringArrayVar(&in.logRootFiles, "log-roots", nil, "`file` of CAs to trust for a log's own HTTPS, besides the system's; repeatable (default $CTSTAPLE_LOG_ROOTS)")
 	flags.BoolVar(&out.json, "json", false, "print JSON, one object a line")
 	flags.StringVar(&in.passwordFile, "password-file", "", "`file` with the password of an encrypted key or PKCS#12 file (default $CTSTAPLE_PASSWORD, or ask)")
 

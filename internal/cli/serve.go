@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"os"
 	"os/signal"
 	"runtime/debug"
@@ -27,7 +28,7 @@ type serveCommand struct {
 
 	config                  node.Config
 	listen, tlsCert, tlsKey string
-	peerFiles               []string
+	peerFiles, proxies      []string
 
 	cert atomic.Pointer[tls.Certificate] // read from tlsCert and tlsKey, and again on SIGHUP
 }
@@ -63,6 +64,7 @@ SIGHUP reloads D/roots.pem and the TLS certificate.`,
 	flags.DurationVar(&c.config.CRLs.Interval, "crl-interval", crlwatch.DefaultInterval, "how often to fetch each CRL; 0 fetches none that a certificate points to")
 	flags.BoolVar(&c.config.CRLs.AllowPrivate, "crl-allow-private", false, "fetch CRLs from private and loopback addresses too")
 	flags.BoolVar(&c.config.CRLs.Require, "require-crl", false, "admit only certificates that a usable CRL covers")
+	flags.StringSliceVar(&c.proxies, "trusted-proxy", nil, "`address or network` of a proxy whose X-Forwarded-For names the client, for the limits; repeatable")
 	flags.StringArrayVar(&c.peerFiles, "peer", nil, "follow the revocations of the log with this log.json `file`; repeatable")
 	flags.DurationVar(&c.config.PeerInterval, "peer-interval", peers.DefaultInterval, "how often to ask each peer for revocations")
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
@@ -145,8 +147,23 @@ func (c *serveCommand) configure() error {
 		}
 		c.config.Peers = append(c.config.Peers, peer)
 	}
+	for _, text := range c.proxies {
+		network, err := parseNetwork(text)
+		if err != nil {
+			return fmt.Errorf("--trusted-proxy %q is neither an IP address nor a network such as 10.0.0.0/8", text)
+		}
+		c.config.TrustedProxies = append(c.config.TrustedProxies, network)
+	}
+	c.config.PeerHTTP = c.in.logHTTP
 	c.config.Logger = c.out.logger()
 	return nil
+}
+
+func parseNetwork(text string) (netip.Prefix, error) {
+	if addr, err := netip.ParseAddr(text); err == nil {
+		return addr.Unmap().Prefix(addr.Unmap().BitLen())
+	}
+	return netip.ParsePrefix(text)
 }
 
 func (c *serveCommand) loadCertificate() error {

@@ -82,9 +82,13 @@ func (c *stapleCommand) run(cmd *cobra.Command, args []string) error {
 		return errors.New("--watch needs a CHAIN that can be read again, not standard input")
 	}
 
-	file := &staplefile.File{Path: c.outFile, Compact: c.compact, Now: time.Now, RewriteAfter: c.rewriteAfter}
+	client := c.in.patientHTTP()
+	if c.watch {
+		client = c.in.logHTTP
+	}
+	file := &staplefile.File{Path: c.outFile, HTTP: client, Compact: c.compact, Now: time.Now, RewriteAfter: c.rewriteAfter}
 	for _, log := range logs {
-		file.Logs = append(file.Logs, c.in.client(log))
+		file.Logs = append(file.Logs, logclient.New(log, logclient.Config{HTTPClient: client}))
 		file.RewriteAfter = min(file.RewriteAfter, log.ValidFor()/2)
 		c.refresh = min(c.refresh, log.ValidFor()/4)
 	}

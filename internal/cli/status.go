@@ -56,7 +56,7 @@ func (c *statusCommand) run(cmd *cobra.Command, args []string) error {
 
 		if r.Status == proof.Current {
 			// CRL coverage is only the log's word, so the proved status stands without it.
-			unverified := &api.Client{URL: r.Log}
+			unverified := &api.Client{URL: r.Log, HTTP: c.in.patientHTTP()}
 			r.CRL, err = unverified.Coverage(ctx, cert.ID)
 			c.out.printError("warning: no word on the certificate's CRLs: ", err)
 		} else if c.absence {

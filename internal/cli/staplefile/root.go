@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"net/http"
 	"slices"
 	"time"
 
@@ -28,7 +29,7 @@ func (f *File) withRoot(ctx context.Context, certs, old []*x509.Certificate, log
 	var err error
 	root := rootOf(top, old, f.Now())
 	if root == nil && logsAnswer {
-		root, err = f.roots.find(ctx, f.Logs, top, f.Now())
+		root, err = f.roots.find(ctx, f.HTTP, f.Logs, top, f.Now())
 	}
 	if root == nil {
 		return certs, err
@@ -52,14 +53,14 @@ type rootFinder struct {
 	top, root *x509.Certificate // root is nil if no log has one for top
 }
 
-func (r *rootFinder) find(ctx context.Context, logs []*logclient.Client, top *x509.Certificate, now time.Time) (*x509.Certificate, error) {
+func (r *rootFinder) find(ctx context.Context, client *http.Client, logs []*logclient.Client, top *x509.Certificate, now time.Time) (*x509.Certificate, error) {
 	if top.Equal(r.top) && (r.root == nil || !now.After(r.root.NotAfter)) {
 		return r.root, nil
 	}
 
 	var failures error
 	for _, log := range logs {
-		candidates, err := fetchRoots(ctx, log)
+		candidates, err := fetchRoots(ctx, &api.Client{URL: log.Log().URL(), HTTP: client})
 		failures = errors.Join(failures, err)
 		if root := rootOf(top, candidates, now); root != nil {
 			*r = rootFinder{top: top, root: root}
@@ -74,9 +75,8 @@ func (r *rootFinder) find(ctx context.Context, logs []*logclient.Client, top *x5
 		"add the root to CHAIN, or Java's SunX509 trust manager may refuse the file")
 }
 
-func fetchRoots(ctx context.Context, log *logclient.Client) ([]*x509.Certificate, error) {
+func fetchRoots(ctx context.Context, client *api.Client) ([]*x509.Certificate, error) {
 	ctx, cancel := context.WithTimeout(ctx, rootsTimeout)
 	defer cancel()
-	client := &api.Client{URL: log.Log().URL()}
 	return client.RootCertificates(ctx)
 }

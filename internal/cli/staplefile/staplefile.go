@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -32,6 +33,7 @@ var ErrNotCurrent = stapling.ErrNotCurrent
 type File struct {
 	Path    string
 	Logs    []*logclient.Client
+	HTTP    *http.Client // fetches the logs' roots; nil for the default
 	Compact bool
 	Now     func() time.Time
 

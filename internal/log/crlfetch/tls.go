@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"net"
 	"time"
+
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
 )
 
 // A tlsDialer also trusts the log's own roots, since a private CA serves its lists under its own.
@@ -20,15 +22,11 @@ type tlsDialer struct {
 
 func (d tlsDialer) dial(ctx context.Context, network, address string) (net.Conn, error) {
 	// The pool is made for each connection, because the roots can be reloaded.
-	pool, err := x509.SystemCertPool()
-	if err != nil {
-		pool = x509.NewCertPool()
-	}
+	var own []*x509.Certificate
 	if d.roots != nil {
-		for _, root := range d.roots() {
-			pool.AddCert(root)
-		}
+		own = d.roots()
 	}
+	pool := api.SystemRootsAnd(own)
 
 	dialer := tls.Dialer{NetDialer: d.dialer, Config: &tls.Config{RootCAs: pool, Time: d.now}}
 	conn, err := dialer.DialContext(ctx, network, address)

@@ -33,10 +33,13 @@ type Config struct {
 	Clock      ctlog.Clock
 	Logger     *slog.Logger
 
+	TrustedProxies server.Proxies
+
 	CRLs crlwatch.Policy // by default no CRL is fetched
 
 	Peers        []*proof.Log // whose revocations to follow
 	PeerInterval time.Duration
+	PeerHTTP     *http.Client // nil for the default
 }
 
 // A Node is one process's share of a log.
@@ -99,14 +102,14 @@ func Open(ctx context.Context, cfg Config) (*Node, error) {
 		return nil, errors.Join(err, n.store.Close())
 	}
 	n.stopPeers = peers.Follow(peers.Config{
-		Peers: cfg.Peers, Interval: cfg.PeerInterval,
+		Peers: cfg.Peers, Interval: cfg.PeerInterval, HTTP: cfg.PeerHTTP,
 		Log: n.Log, CRLs: n.CRLs, Store: n.store, Roots: n.roots.Load, Logger: cfg.Logger, Metrics: metrics,
 	})
 	n.stopSnapshots = func() {}
 	if s, ok := n.store.(*embedded.Store); ok {
 		n.stopSnapshots = s.ServeSnapshots(cfg.Logger)
 	}
-	n.Handler = server.New(server.Config{Log: n.Log, CRLs: n.CRLs, Roots: n.roots.Load, Logger: cfg.Logger, Metrics: metrics})
+	n.Handler = server.New(server.Config{Log: n.Log, CRLs: n.CRLs, Roots: n.roots.Load, Logger: cfg.Logger, Metrics: metrics, Proxies: cfg.TrustedProxies})
 	return n, nil
 }
 

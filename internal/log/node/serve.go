@@ -8,7 +8,7 @@ import (
 	"net/http"
 	"time"
 
-	"golang.org/x/net/netutil"
+	"github.com/ctstaple/ctstaple/internal/log/server"
 )
 
 const (
@@ -24,11 +24,11 @@ func (n *Node) Serve(ctx context.Context, l net.Listener) error {
 		ReadTimeout:       time.Minute,
 		WriteTimeout:      time.Minute,
 		IdleTimeout:       2 * time.Minute,
-		MaxHeaderBytes:    16 << 10,
+		MaxHeaderBytes:    server.MaxHeader,
 		ErrorLog:          slog.NewLogLogger(n.cfg.Logger.Handler(), slog.LevelWarn),
 	}
 	failed := make(chan error, 1)
-	go func() { failed <- srv.Serve(netutil.LimitListener(l, maxConnections)) }()
+	go func() { failed <- srv.Serve(server.LimitConnections(l, maxConnections, n.cfg.TrustedProxies)) }()
 	select {
 	case err := <-failed:
 		return errors.Join(err, srv.Close())

@@ -8,6 +8,7 @@ package peers
 import (
 	"context"
 	"log/slog"
+	"net/http"
 	"sync"
 	"time"
 
@@ -33,6 +34,7 @@ type Config struct {
 
 	Log     *ctlog.Log
 	CRLs    *crlwatch.Watcher
+	HTTP    *http.Client // nil for the default
 	Store   store.Store
 	Roots   func() *chain.Roots
 	Logger  *slog.Logger
@@ -90,7 +92,7 @@ func newFollower(cfg Config, peer *proof.Log, m metrics) *follower {
 	m.reached.WithLabelValues(peer.URL()) // zero until then, so that an alert can see a peer that never answers
 	return &follower{
 		cfg: cfg, peer: peer, metrics: m, logger: cfg.Logger.With("peer", peer.URL()),
-		api: &api.Client{URL: peer.URL()}, client: logclient.New(peer, logclient.Config{Now: cfg.Log.Now}),
+		api: &api.Client{URL: peer.URL(), HTTP: cfg.HTTP}, client: logclient.New(peer, logclient.Config{HTTPClient: cfg.HTTP, Now: cfg.Log.Now}),
 	}
 }
 

@@ -210,12 +210,10 @@ func (g *target) floods() map[*lane]func() *http.Request {
 func TestFullLanesLeaveRoomForStaples(t *testing.T) {
 	g := newTarget(t)
 	for l, next := range g.floods() {
-		for range cap(l.working) {
-			l.working <- struct{}{}
+		for range cap(l.turns.working) {
+			l.turns.working <- struct{}{}
 		}
-		for range cap(l.admitted) {
-			l.admitted <- struct{}{}
-		}
+		l.admitted.fill(flooder())
 		g.want(http.StatusTooManyRequests, next())
 	}
 	g.wantStaple()
@@ -227,8 +225,8 @@ func TestFullLanesLeaveRoomForStaples(t *testing.T) {
 func TestWaitForATurnIsBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		l, start := newLane(1, 1), time.Now()
-		l.working <- struct{}{}
-		r, err := l.admit(httptest.NewRecorder(), getCall("/"))
+		l.turns.working <- struct{}{}
+		r, err := l.admit(httptest.NewRecorder(), getCall("/"), flooder())
 		if err != nil {
 			t.Fatal(err)
 		}
@@ -277,7 +275,7 @@ func TestStalledBodiesCrowdNothingOut(t *testing.T) {
 		wg.Go(func() { g.call(httptest.NewRequest(http.MethodPost, path, r)); r.Close() })
 		_, _ = w.Write(make([]byte, sent)) // it fails if the request is refused
 	}
-	for range cap(g.lanes.revocations.admitted) + 1 {
+	for range g.lanes.revocations.admitted.limit + 1 {
 		stall(api.PathRevoke, 1)
 	}
 	g.want(http.StatusBadRequest, jsonCall(api.PathRevoke, api.Revoke{})) // judged, not turned away
@@ -285,7 +283,7 @@ func TestStalledBodiesCrowdNothingOut(t *testing.T) {
 	for range laneMemory/(api.MaxRequest-freeBody) + 10 {
 		stall(api.PathProofs, api.MaxRequest)
 	}
-	g.await("the excess to be refused", func() bool { return g.lanes.staples.memory.Load() <= laneMemory })
+	g.await("the excess to be refused", func() bool { return g.lanes.staples.memory.inUse() <= laneMemory })
 	g.want(http.StatusTooManyRequests, httptest.NewRequest(http.MethodPost, api.PathProofs, io.LimitReader(endless(' '), api.MaxRequest)))
 	g.want(http.StatusOK, jsonCall(api.PathProofs, api.ProofsRequest{IDs: make([]proof.CertID, api.MaxBatch)}))
 
@@ -294,8 +292,8 @@ func TestStalledBodiesCrowdNothingOut(t *testing.T) {
 	}
 	wg.Wait()
 	for _, l := range []*lane{g.lanes.revocations, g.lanes.staples} {
-		if l.memory.Load() != 0 || len(l.admitted)+len(l.reading) != 0 {
-			t.Errorf("a lane still holds %d bytes and %d places", l.memory.Load(), len(l.admitted)+len(l.reading))
+		if l.memory.inUse() != 0 || l.admitted.inUse()+l.reading.inUse() != 0 {
+			t.Errorf("a lane still holds %d bytes and %d places", l.memory.inUse(), l.admitted.inUse()+l.reading.inUse())
 		}
 	}
 }

@@ -2,6 +2,7 @@ package server
 
 import (
 	"bufio"
+	"cmp"
 	"errors"
 	"io"
 	"mime"
@@ -18,13 +19,16 @@ import (
 const (
 	maxUpload     = crlfetch.DefaultMaxSize
 	minUploadRate = 128 << 10 // bytes a second, after the first readTimeout
+	smallUpload   = 1 << 20   // up to here an upload is in memory, and beyond it on disk
+	largeUploads  = 4         // at once
 )
 
 // An upload is a body that may be long, and so must keep up a rate rather than meet one deadline.
+// It takes one of the few places for large uploads only once it has sent enough to be one.
 type upload struct {
 	*request
+	large *quota
 	start time.Time
-	read  int64
 }
 
 func uploadTooLarge() error {
@@ -34,28 +38,51 @@ func uploadTooLarge() error {
 func (u *upload) Read(p []byte) (int, error) {
 	earned := min(readTimeout+time.Duration(u.read/minUploadRate)*time.Second, api.PushTimeout)
 	_ = u.control.SetReadDeadline(u.start.Add(earned)) // not every ResponseWriter can
-	n, err := u.Body.Read(p)
-	u.read += int64(n)
+	n, err := u.receive(p)
 	switch {
 	case u.read > maxUpload:
 		return 0, uploadTooLarge()
 	case errors.Is(err, io.EOF):
 		_ = u.control.SetReadDeadline(time.Time{})
-	case err != nil:
+		if u.place == u.lane.reading {
+			err = cmp.Or(u.move(u.lane.admitted), err)
+		}
+	case err != nil && refusal.CodeOf(err) == "":
 		err = refusal.Errorf(refusal.Malformed, "the request's body did not arrive whole and in time")
 	}
 	return n, err
 }
 
+func (u *upload) receive(p []byte) (int, error) {
+	if u.read <= smallUpload {
+		return u.request.Read(p)
+	}
+	if u.place != u.large {
+		if err := u.move(u.large); err != nil {
+			return 0, err
+		}
+		u.releaseMemory()
+	}
+	n, err := u.Body.Read(p)
+	u.read += int64(n)
+	return n, err
+}
+
 // crlRoutes take pushed CRLs, and report what they cover.
-type crlRoutes struct{ crls *crlwatch.Watcher }
+type crlRoutes struct {
+	crls  *crlwatch.Watcher
+	large *quota
+}
 
 func (h crlRoutes) push(r *request) (*api.CRLReceipt, error) {
 	if r.ContentLength > maxUpload {
 		return nil, uploadTooLarge()
 	}
 	_ = r.control.SetWriteDeadline(time.Now().Add(api.PushTimeout)) // not every ResponseWriter can
-	body := bufio.NewReaderSize(&upload{request: r, start: time.Now()}, 64<<10)
+	if err := r.move(r.lane.reading); err != nil {
+		return nil, err
+	}
+	body := bufio.NewReader(&upload{request: r, large: h.large, start: time.Now()})
 	kind, params, _ := mime.ParseMediaType(r.Header.Get("Content-Type")) // anything but a form is the list itself
 	if kind != "multipart/form-data" {
 		return h.crls.Push(r.Context(), body, nil)

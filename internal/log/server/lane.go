@@ -7,7 +7,6 @@ import (
 	"io"
 	"net/http"
 	"runtime"
-	"sync/atomic"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
@@ -19,18 +18,17 @@ const (
 	freeBody    = 20 << 10 // holds a usual chain or a full batch, which long bodies thus cannot crowd out
 	laneReaders = 4096     // bodies on their way to one lane
 	readTimeout = 15 * time.Second
-	maxWait     = 5 * time.Second // for a turn to compute
 )
 
 // A lane bounds one kind of work: how many requests are under way, how many of them compute at
 // once, and how much of their bodies is in memory.
 type lane struct {
-	admitted, reading, working chan struct{}
-	memory                     atomic.Int64
+	admitted, reading, memory *quota
+	turns                     *turns
 }
 
-func newLane(requests, workers int) *lane {
-	return &lane{admitted: make(chan struct{}, requests), reading: make(chan struct{}, laneReaders), working: make(chan struct{}, workers)}
+func newLane(requests int64, workers int) *lane {
+	return &lane{admitted: newQuota(requests), reading: newQuota(laneReaders), memory: newQuota(laneMemory), turns: newTurns(workers)}
 }
 
 // lanes gives each kind of work its own lane, so that a flood of one leaves room for staples.
@@ -49,7 +47,7 @@ func newLanes() lanes {
 		bulk:        newLane(32, max(1, cores/2)),
 		absence:     newLane(16, max(1, cores/8)), // each takes two cores
 		blobs:       newLane(16, 1),
-		uploads:     newLane(4, 1),
+		uploads:     newLane(64, 1),
 		reports:     newLane(64, 1),
 		followers:   newLane(8192, cores), // most of them only wait
 	}
@@ -64,59 +62,52 @@ type request struct {
 	*http.Request
 	control *http.ResponseController
 	lane    *lane
-	place   chan struct{} // the lane's admitted or reading
+	client  client
+	place   *quota // the lane's admitted or reading, or that of large uploads
 	read    int64
+	charged int64 // to the lane's memory
 }
 
-func (l *lane) admit(w http.ResponseWriter, r *http.Request) (*request, error) {
-	req := &request{Request: r, control: http.NewResponseController(w), lane: l}
+func (l *lane) admit(w http.ResponseWriter, r *http.Request, c client) (*request, error) {
+	req := &request{Request: r, control: http.NewResponseController(w), lane: l, client: c}
 	return req, req.move(l.admitted)
 }
 
-func (r *request) move(to chan struct{}) error {
-	select {
-	case to <- struct{}{}:
-	default:
+func (r *request) move(to *quota) error {
+	if !to.take(r.client, 1) {
 		return busy()
 	}
 	if r.place != nil {
-		<-r.place
+		r.place.giveBack(r.client, 1)
 	}
 	r.place = to
 	return nil
 }
 
-func (r *request) charged() int64 { return max(0, r.read-freeBody) }
-
 func (r *request) release() {
-	r.lane.memory.Add(-r.charged())
-	<-r.place
+	r.releaseMemory()
+	r.place.giveBack(r.client, 1)
+}
+
+func (r *request) releaseMemory() {
+	if r.charged > 0 {
+		r.lane.memory.giveBack(r.client, r.charged)
+		r.charged = 0
+	}
 }
 
 // work runs f in its turn. It must not wait for the client or the sequencer.
-func (r *request) work(f func() error) error {
-	select {
-	case r.lane.working <- struct{}{}:
-	case <-time.After(maxWait):
-		return busy()
-	case <-r.Context().Done():
-		return r.Context().Err()
-	}
-	defer func() { <-r.lane.working }()
-	return f()
-}
+func (r *request) work(f func() error) error { return r.lane.turns.run(r.Context(), r.client, f) }
 
 // Read charges the lane for bytes as they arrive, so that promising a long body costs it nothing.
 func (r *request) Read(p []byte) (int, error) {
 	n, err := r.Body.Read(p)
-	before := r.charged()
 	r.read += int64(n)
-	if r.charged() == before {
-		return n, err
-	}
-	total := r.lane.memory.Add(r.charged() - before)
-	if total > laneMemory {
-		return n, busy()
+	if owed := r.read - freeBody - r.charged; owed > 0 {
+		if !r.lane.memory.take(r.client, owed) {
+			return n, busy()
+		}
+		r.charged += owed
 	}
 	return n, err
 }

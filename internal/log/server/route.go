@@ -26,6 +26,7 @@ type router struct {
 	log       *ctlog.Log
 	logger    *slog.Logger
 	durations *prometheus.HistogramVec
+	proxies   Proxies
 }
 
 func newRouter(cfg Config) *router {
@@ -33,14 +34,14 @@ func newRouter(cfg Config) *router {
 		Name: "ctstaple_log_request_duration_seconds", Help: "Time to answer API requests.",
 		Buckets: prometheus.ExponentialBuckets(0.001, 4, 8),
 	}, []string{"route", "code"})
-	return &router{mux: http.NewServeMux(), log: cfg.Log, logger: cfg.Logger, durations: durations}
+	return &router{mux: http.NewServeMux(), log: cfg.Log, logger: cfg.Logger, durations: durations, proxies: cfg.Proxies}
 }
 
 func (rt *router) route(pattern string, l *lane, h handler) {
 	rt.mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
 		start := time.Now()
 		w.Header().Set("Cache-Control", "no-store")
-		req, err := l.admit(w, r)
+		req, err := l.admit(w, r, rt.proxies.clientOf(r))
 		if err == nil {
 			defer req.release()
 			err = rt.answer(w, req, h)
@@ -106,9 +107,13 @@ func (rt *router) refuse(w http.ResponseWriter, r *http.Request, err error) int 
 	if status == http.StatusTooManyRequests || status == http.StatusServiceUnavailable {
 		w.Header().Set("Retry-After", "1")
 	}
+	sendRefusal(w, status, e)
+	return status
+}
+
+func sendRefusal(w http.ResponseWriter, status int, e *refusal.Error) {
 	body, _ := json.Marshal(e) // two strings
 	send(w, status, "application/json", body)
-	return status
 }
 
 func statusOf(code refusal.Code) int {

@@ -26,6 +26,7 @@ type Config struct {
 	Logger  *slog.Logger
 	Metrics *prometheus.Registry
 	CRLs    *crlwatch.Watcher
+	Proxies Proxies
 }
 
 // A Server is an http.Handler.
@@ -41,7 +42,7 @@ func New(cfg Config) *Server {
 	proofs := proofRoutes{log: cfg.Log}
 	feeds := feedRoutes{log: cfg.Log, shutdowns: new(shutdowns)}
 	health := healthRoutes{log: cfg.Log}
-	crls := crlRoutes{crls: cfg.CRLs}
+	crls := crlRoutes{crls: cfg.CRLs, large: newQuota(largeUploads)}
 	roots := &rootsRoute{roots: cfg.Roots}
 	writes := writeRoutes{gate: admission.Gate{Log: cfg.Log, CRLs: cfg.CRLs, Roots: cfg.Roots}, proofs: proofs}
 
@@ -90,9 +91,21 @@ func New(cfg Config) *Server {
 // may or may not strip that.
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
-	if _, pattern := s.mux.Handler(r); pattern == "" && s.prefix != "" && strings.HasPrefix(r.URL.Path, s.prefix+"/") {
-		http.StripPrefix(s.prefix, s.mux).ServeHTTP(w, r)
+	if e := checkHeader(r); e != nil {
+		sendRefusal(w, http.StatusRequestHeaderFieldsTooLarge, e)
 		return
 	}
-	s.mux.ServeHTTP(w, r)
+
+	_, pattern := s.mux.Handler(r)
+	switch {
+	case pattern != "" || s.prefix == "":
+		s.mux.ServeHTTP(w, r)
+	case r.URL.Path == s.prefix: // the page's links are relative to the last slash
+		page := url.URL{Path: s.prefix + "/", RawQuery: r.URL.RawQuery}
+		http.Redirect(w, r, page.String(), http.StatusPermanentRedirect)
+	case strings.HasPrefix(r.URL.Path, s.prefix+"/"):
+		http.StripPrefix(s.prefix, s.mux).ServeHTTP(w, r)
+	default:
+		s.mux.ServeHTTP(w, r)
+	}
 }

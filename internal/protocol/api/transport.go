@@ -77,18 +77,23 @@ func readError(resp *http.Response) *Error {
 	if err := json.NewDecoder(io.LimitReader(resp.Body, 4096)).Decode(&sent); err != nil {
 		sent = refusal.Error{}
 	}
-	e := &Error{
-		Status:  resp.StatusCode,
-		Refusal: refusal.Error{Code: refusal.Code(printable(string(sent.Code))), Message: printable(sent.Message)},
+	return &Error{
+		Status:     resp.StatusCode,
+		Refusal:    refusal.Error{Code: refusal.Code(printable(string(sent.Code))), Message: printable(sent.Message)},
+		RetryAfter: RetryAfter(resp.Header),
 	}
+}
 
-	after := resp.Header.Get("Retry-After")
+// RetryAfter returns how long an answer asks its client to wait, or zero.
+func RetryAfter(header http.Header) time.Duration {
+	after := header.Get("Retry-After")
 	if seconds, err := strconv.ParseUint(after, 10, 31); err == nil {
-		e.RetryAfter = time.Duration(seconds) * time.Second
-	} else if at, err := http.ParseTime(after); err == nil {
-		e.RetryAfter = max(0, time.Until(at))
+		return time.Duration(seconds) * time.Second
 	}
-	return e
+	if at, err := http.ParseTime(after); err == nil {
+		return max(0, time.Until(at))
+	}
+	return 0
 }
 
 // printable keeps a remote message from driving a terminal.

@@ -7,10 +7,21 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"runtime"
 	"syscall"
 )
 
-// lockShared conflicts with the lock that Pebble takes in another process.
+// setLock is the command that takes a lock. Linux has one that belongs to the open file rather than
+// to the process, and so notices a log in this very process too.
+func setLock() int {
+	const linuxOpenFileLock = 37 // F_OFD_SETLK
+	if runtime.GOOS == "linux" {
+		return linuxOpenFileLock
+	}
+	return syscall.F_SETLK
+}
+
+// lockShared conflicts with the lock that Pebble takes.
 func lockShared(name string) (io.Closer, error) {
 	file, err := os.Open(name)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -21,7 +32,7 @@ func lockShared(name string) (io.Closer, error) {
 	}
 
 	// Any other failure is that of a medium without locks, where no log can be running either.
-	err = syscall.FcntlFlock(file.Fd(), syscall.F_SETLK, &syscall.Flock_t{Type: syscall.F_RDLCK})
+	err = syscall.FcntlFlock(file.Fd(), setLock(), &syscall.Flock_t{Type: syscall.F_RDLCK})
 	if errors.Is(err, syscall.EAGAIN) || errors.Is(err, syscall.EACCES) {
 		return nil, errors.Join(err, file.Close())
 	}

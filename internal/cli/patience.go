@@ -1,0 +1,61 @@
+package cli
+
+import (
+	"context"
+	"net/http"
+	"time"
+
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
+)
+
+// Overload passes, so it is waited out for most of the 30 seconds that a call may take. An outage
+// may be a halted log, and gets only a few tries.
+const (
+	maxWaitIfBusy    = 25 * time.Second
+	maxTriesIfAbsent = 4
+)
+
+// patience decides whether one request is tried again.
+type patience struct {
+	waited time.Duration
+	tries  int
+}
+
+// wait reports whether to try again, after it has waited as long as the answer asked.
+func (p *patience) wait(ctx context.Context, status int, retryAfter time.Duration) bool {
+	p.waited += retryAfter
+	p.tries++
+	passing := status == http.StatusTooManyRequests || status == http.StatusServiceUnavailable && p.tries < maxTriesIfAbsent
+	if !passing || retryAfter <= 0 || p.waited > maxWaitIfBusy {
+		return false
+	}
+	select {
+	case <-time.After(retryAfter):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// A patientTransport waits out Retry-After. Every request to a log is safe to repeat.
+type patientTransport struct{ next http.RoundTripper }
+
+func (t patientTransport) RoundTrip(req *http.Request) (*http.Response, error) {
+	var p patience
+	canRepeat := req.Body == nil || req.GetBody != nil
+	for {
+		resp, err := t.next.RoundTrip(req)
+		if err != nil || !canRepeat || !p.wait(req.Context(), resp.StatusCode, api.RetryAfter(resp.Header)) {
+			return resp, err
+		}
+		resp.Body.Close()
+
+		req = req.Clone(req.Context())
+		if req.GetBody != nil {
+			req.Body, err = req.GetBody()
+			if err != nil {
+				return nil, err
+			}
+		}
+	}
+}

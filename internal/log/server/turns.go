@@ -1,0 +1,66 @@
+package server
+
+import (
+	"context"
+	"sync"
+	"time"
+)
+
+const maxWait = 5 * time.Second // for a turn to compute
+
+// turns lets a few requests compute at once. A client has at most that many in the common queue, so
+// its backlog delays itself, and others by one round.
+type turns struct {
+	working chan struct{}
+
+	mu     sync.Mutex // guards queues, and the users of each
+	queues map[client]*clientQueue
+}
+
+type clientQueue struct {
+	front chan struct{} // its requests that are in the common queue, or computing
+	users int
+}
+
+func newTurns(workers int) *turns {
+	return &turns{working: make(chan struct{}, workers), queues: make(map[client]*clientQueue)}
+}
+
+// run runs f in c's turn.
+func (t *turns) run(ctx context.Context, c client, f func() error) error {
+	queue := t.join(c)
+	defer t.leave(c, queue)
+
+	patience := time.NewTimer(maxWait)
+	defer patience.Stop()
+	for _, places := range [...]chan struct{}{queue.front, t.working} {
+		select {
+		case places <- struct{}{}:
+			defer func() { <-places }()
+		case <-patience.C:
+			return busy()
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	return f()
+}
+
+func (t *turns) join(c client) *clientQueue {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.queues[c] == nil {
+		t.queues[c] = &clientQueue{front: make(chan struct{}, cap(t.working))}
+	}
+	t.queues[c].users++
+	return t.queues[c]
+}
+
+func (t *turns) leave(c client, queue *clientQueue) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	queue.users--
+	if queue.users == 0 {
+		delete(t.queues, c)
+	}
+}
