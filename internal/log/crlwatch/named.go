@@ -16,6 +16,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
 
 const (
@@ -201,8 +202,12 @@ func (n *namedLists) read(location string, have crlfetch.Validators) (download, 
 func (n *namedLists) finish(s *namedSource, started time.Time, file os.FileInfo, got download, err error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	isNews := err != nil && (s.err == nil || s.err.Error() != err.Error() && !isURL(s.location))
-	if isNews && n.life.Err() == nil {
+	isNews := err != nil && (s.err == nil || refusal.CodeOf(s.err) != refusal.CodeOf(err) || s.err.Error() != err.Error() && !isURL(s.location))
+	switch {
+	case !isNews || n.life.Err() != nil:
+	case refusal.CodeOf(err) == refusal.UnknownRoot:
+		n.logger.Info("a named CRL waits until a certificate of its CA is submitted", "from", s.url)
+	default:
 		n.logger.Warn("a named CRL cannot be used", "from", s.url, "cause", err)
 	}
 	n.fetches.WithLabelValues(s.finish(got, err, started, n.now(), n.interval)).Inc()
