@@ -141,7 +141,7 @@ func TestConnectionsAreShared(t *testing.T) {
 	server := &httptest.Server{Listener: LimitConnections(inner, 4, nil), Config: &http.Server{Handler: http.NotFoundHandler()}}
 	server.Start()
 	defer server.Close()
-	served := func(source string) (net.Conn, bool) {
+	served := func(source string) bool {
 		dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(source)}}
 		conn, err := dialer.Dial("tcp", inner.Addr().String())
 		if errors.Is(err, syscall.EADDRNOTAVAIL) {
@@ -152,15 +152,15 @@ func TestConnectionsAreShared(t *testing.T) {
 		t.Cleanup(func() { conn.Close() })
 		_, _ = io.WriteString(conn, "GET / HTTP/1.1\r\nHost: log\r\n\r\n") // the read tells
 		_, err = conn.Read(make([]byte, 1))
-		return conn, err == nil
+		return err == nil
 	}
 
 	for n := range 8 {
-		if _, ok := served("127.0.0.1"); ok != (n < 4) {
+		if ok := served("127.0.0.1"); ok != (n < 4) {
 			t.Errorf("connection %d of one client: served is %t", n+1, ok)
 		}
 	}
-	if _, ok := served("127.0.0.2"); !ok {
+	if !served("127.0.0.2") {
 		t.Error("another client was kept out")
 	}
 }
