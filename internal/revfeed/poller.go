@@ -95,7 +95,8 @@ func (p *poller) poll(ctx context.Context) time.Duration {
 func (p *poller) usesList() bool { return p.cfg.Now().Before(p.noFeedUntil) }
 
 func (p *poller) ask(ctx context.Context) (update, error) {
-	if !p.usesList() {
+	triesFeed := !p.usesList()
+	if triesFeed {
 		u, err := p.feed.next(ctx, p.wait())
 		if !errors.Is(err, errNoFeed) {
 			return u, err
@@ -107,7 +108,7 @@ func (p *poller) ask(ctx context.Context) (update, error) {
 		p.noFeedUntil = time.Time{} // perhaps a proxy had lost the whole log for a moment
 		return update{}, err
 	}
-	if !p.usesList() {
+	if triesFeed {
 		p.noFeedUntil = p.cfg.Now().Add(min(feedRetry, p.cfg.MaxAge/4))
 	}
 	return update{revoked: p.memory.add(list.IDs, list.Time), time: list.Time}, nil
