@@ -94,8 +94,11 @@ func (p *Prover) ProveAbsence(id proof.CertID) (head proof.SignedHead, absence p
 	}
 
 	absence, err = set.Absence(accumulator.ElementOf(id))
-	if errors.Is(err, accumulator.ErrMember) {
+	switch {
+	case errors.Is(err, accumulator.ErrMember):
 		err = refusal.Errorf(refusal.Current, "certificate %v is current, so it has no proof of absence", id)
+	case errors.Is(err, accumulator.ErrDamaged):
+		err = p.health.halt(fmt.Errorf("the memory is damaged: %w", err))
 	}
 	return head, absence, err
 }

@@ -43,6 +43,7 @@ func (b *Batch) bucket(slot int) *fr.Vector {
 func (b *Batch) Add(slot int, x Element) {
 	bucket := b.bucket(slot)
 	*bucket = append(*bucket, x.x)
+	b.next.checksum = b.next.checksum.plus(x.x)
 	b.next.product = b.next.secret.times(b.next.product, x)
 	b.added = b.next.secret.times(b.added, x)
 }
@@ -58,6 +59,7 @@ func (b *Batch) Remove(slot int, x Element) error {
 	if len(*bucket) == 0 {
 		*bucket = nil
 	}
+	b.next.checksum = b.next.checksum.minus(x.x)
 	b.next.product = b.next.secret.over(b.next.product, x)
 	b.removed = b.next.secret.times(b.removed, x)
 	return nil

@@ -27,10 +27,11 @@ const (
 // A Set is one immutable version of the accumulated set, as the log holds it. The caller
 // gives each element a slot, a small number of its own, by which the Set finds it again.
 type Set struct {
-	secret  *Secret
-	product fr.Element // P, as secret as s
-	value   bls.G1Affine
-	buckets []fr.Vector
+	secret   *Secret
+	product  fr.Element // P, as secret as s
+	value    bls.G1Affine
+	buckets  []fr.Vector
+	checksum checksum // of the elements as they were given
 }
 
 // NewSet returns the empty set.
@@ -62,41 +63,55 @@ func (s *Set) Witness(slot int, x Element) (Point, error) {
 // Absence returns the non-membership witness w ‖ v, with v = −∏(x − y) and w = (P+v)/(y+s)·G1. It
 // takes time linear in the size of the set.
 //
-// Any other v would verify too, and would let its holder forge membership.
+// Any other v would verify too, and would let its holder forge membership, as would a wrong P. So
+// the elements are checked as they are read, and P against A. The error is then ErrDamaged.
 func (s *Set) Absence(y Element) ([AbsenceSize]byte, error) {
 	// Use two cores and no more, so that a flood of these requests does not starve those for staples.
 	half := len(s.buckets) / 2
-	other := make(chan fr.Element, 1)
-	go func() { other <- productOfDifferences(s.buckets[half:], y) }()
-	v := productOfDifferences(s.buckets[:half], y)
-	otherHalf := <-other
-	v.Mul(&v, &otherHalf)
+	other := make(chan differences, 1)
+	go func() { other <- differencesFrom(s.buckets[half:], y) }()
+	first := differencesFrom(s.buckets[:half], y)
+	product := s.product
+	value := s.secret.point(product)
+	second := <-other
+	if first.read.plus(fr.Element(second.read)) != s.checksum || !value.Equal(&s.value) {
+		return [AbsenceSize]byte{}, ErrDamaged
+	}
+
+	var v fr.Element
+	v.Mul(&first.product, &second.product)
 	v.Neg(&v)
 	if v.IsZero() {
 		return [AbsenceSize]byte{}, ErrMember
 	}
 	// Dividing first keeps P from being added to a value that the asker knows.
-	p, q := s.secret.over(s.product, y), s.secret.over(v, y)
+	p, q := s.secret.over(product, y), s.secret.over(v, y)
 	return encodeAbsence(s.secret.point(*p.Add(&p, &q)), v), nil
 }
 
-// productOfDifferences returns ∏(x − y).
-func productOfDifferences(buckets []fr.Vector, y Element) fr.Element {
-	ys, differences, products := make(fr.Vector, lanes), make(fr.Vector, lanes), make(fr.Vector, lanes)
+// differences is the outcome of one pass over some elements.
+type differences struct {
+	product fr.Element // ∏(x − y)
+	read    checksum   // of the elements that went into it
+}
+
+func differencesFrom(buckets []fr.Vector, y Element) (out differences) {
+	ys, terms, products := make(fr.Vector, lanes), make(fr.Vector, lanes), make(fr.Vector, lanes)
 	for i := range lanes {
 		ys[i] = y.x
 		products[i] = fr.One()
 	}
 	for _, bucket := range buckets {
 		for run := range slices.Chunk(bucket, lanes) {
-			d, p := differences[:len(run)], products[:len(run)]
+			d, p := terms[:len(run)], products[:len(run)]
 			d.Sub(run, ys[:len(run)])
 			p.Mul(p, d)
+			out.read = out.read.plus(run...)
 		}
 	}
-	product := fr.One()
+	out.product = fr.One()
 	for i := range products {
-		product.Mul(&product, &products[i])
+		out.product.Mul(&out.product, &products[i])
 	}
-	return product
+	return out
 }
