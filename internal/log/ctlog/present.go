@@ -24,15 +24,12 @@ func newPresenter(identity *proof.Log, p published, r *refresher, s *sequencer) 
 
 func (p *presenter) present(ctx context.Context, head proof.SignedHead) error {
 	var found bool
-	look := func(v state.View) error {
-		found = state.Contains(v, head)
-		return nil
-	}
-	err := p.checks.run(ctx, func() error {
+	err := p.checks.run(ctx, func() (err error) {
 		if _, err := p.identity.VerifyHead(head); err != nil {
 			return refusal.Errorf(refusal.BadSignature, "%v", err)
 		}
-		return p.published.read(look)
+		found, err = p.inHistory(head)
+		return err
 	})
 	if err != nil || found {
 		return err
@@ -40,9 +37,17 @@ func (p *presenter) present(ctx context.Context, head proof.SignedHead) error {
 
 	// The head may just be another replica's newest.
 	if p.refresher.shared && p.refresher.refresh(ctx) {
-		if err := p.published.read(look); err != nil || found {
+		if found, err := p.inHistory(head); err != nil || found {
 			return err
 		}
 	}
 	return p.sequencer.catchUp(ctx, &knownHead{head: head, source: "just presented"})
+}
+
+func (p *presenter) inHistory(head proof.SignedHead) (found bool, err error) {
+	err = p.published.read(func(v state.View) error {
+		found = state.Contains(v, head)
+		return nil
+	})
+	return found, err
 }

@@ -68,7 +68,7 @@ func newTarget(t *testing.T) *target {
 	cfg := Config{Roots: func() *chain.Roots { return roots }, Logger: logger, Metrics: prometheus.NewRegistry()}
 	cfg.Log, err = ctlog.Open(t.Context(), ctlog.Config{Identity: identity, Keys: keys, Store: st, Anchor: logdir.NewAnchor(dir.AnchorFile(), identity), Logger: logger})
 	g.check(err)
-	cfg.CRLs, err = crlwatch.Open(t.Context(), crlwatch.Config{Log: cfg.Log, Store: st, Roots: cfg.Roots, Logger: logger, Metrics: cfg.Metrics})
+	cfg.CRLs, err = crlwatch.Open(t.Context(), crlwatch.Config{Log: cfg.Log, Store: st, Roots: cfg.Roots, Upgraded: func() bool { return true }, Logger: logger, Metrics: cfg.Metrics})
 	g.check(err)
 	t.Cleanup(func() { cfg.CRLs.Close(); cfg.Log.Close(); g.check(st.Close()) })
 	g.Server = New(cfg)
