@@ -31,7 +31,7 @@ func (c *ClientVerifier) Provision(ctx caddy.Context) error {
 	if err != nil || !c.Disconnect {
 		return err
 	}
-	return watchClients(ctx, c.verifier)
+	return watchClients(ctx)
 }
 
 // Cleanup implements caddy.CleanerUpper.

@@ -5,14 +5,14 @@ import (
 	"crypto/tls"
 	"errors"
 	"net"
+	"net/http"
 	"runtime"
+	"sync"
 	"weak"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddytls"
-
-	"github.com/ctstaple/ctstaple/verifier"
 )
 
 // tlsConnKey finds a connection's *tls.Conn in the context of its handshake.
@@ -20,11 +20,11 @@ type tlsConnKey struct{}
 
 var errHiddenConn = errors.New("disconnect could not end this connection, because a listener wrapper hides it; put tls last in listener_wrappers")
 
-// watchClients has the verifier watch each connection of the TLS policy that ctx is provisioning.
+// watchClients has each connection watched that the TLS policy in provisioning admits.
 //
 // Caddy shows a client verifier only certificates. But the HTTP server lets a module put the
 // connection in the handshake's context, and the policy's GetCertificate is given that context.
-func watchClients(ctx caddy.Context, v *onDemand[*verifier.Verifier]) error {
+func watchClients(ctx caddy.Context) error {
 	server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	if !ok {
 		return errors.New("disconnect works only in a server of the http app")
@@ -43,6 +43,8 @@ func watchClients(ctx caddy.Context, v *onDemand[*verifier.Verifier]) error {
 		}
 		return context.WithValue(ctx, tlsConnKey{}, conn)
 	})
+	conns := new(tcpConns)
+	server.RegisterConnState(conns.noteState)
 	logger := ctx.Slogger()
 	return wrapPolicies(caddytls.ConnectionPolicies{policy}, func(get getCertificate) getCertificate {
 		return func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
@@ -55,7 +57,7 @@ func watchClients(ctx caddy.Context, v *onDemand[*verifier.Verifier]) error {
 				logger.Error("a handshake is refused", "error", errHiddenConn) // Caddy logs those only when debugging
 				return nil, errHiddenConn
 			}
-			context.AfterFunc(handshake, func() { watchTCP(v, conn) })
+			conns.watch(handshake, conn)
 			return get(hello)
 		}
 	})
@@ -74,34 +76,41 @@ func policyInProgress(server *caddyhttp.Server) *caddytls.ConnectionPolicy {
 
 func isQUIC(hello *tls.ClientHelloInfo) bool { return hello.Conn.LocalAddr().Network() == "udp" }
 
-// watchTCP watches a connection whose handshake has ended. Nothing tells when a hijacked connection
-// closes, so the watch lasts until conn is garbage collected, and must not refer to it.
-func watchTCP(v *onDemand[*verifier.Verifier], conn *tls.Conn) {
-	state := conn.ConnectionState()
-	if !state.HandshakeComplete || len(state.PeerCertificates) == 0 {
-		return
-	}
-	weakConn := weak.Make(conn)
-	stop := watch(v, state, func(error) {
-		if conn := weakConn.Value(); conn != nil {
-			_ = conn.NetConn().Close() // with no closing alert, which could block
-		}
-	})
-	runtime.AddCleanup(conn, func(stop func()) { stop() }, stop)
+// tcpConns knows when each of a policy's TCP connections has closed.
+type tcpConns struct {
+	open sync.Map // *tls.Conn → context.CancelFunc, which ends its watches
 }
 
-// watch is Verifier.Watch, and keeps the verifier running until stop is called, even past a reload.
-func watch(shared *onDemand[*verifier.Verifier], state tls.ConnectionState, end func(error)) (stop func()) {
-	v, done, err := shared.use()
-	if err != nil {
-		end(err)
-		return func() {}
+// watch has conn watched from the end of its handshake until it closes.
+func (c *tcpConns) watch(handshake context.Context, conn *tls.Conn) {
+	lifetime, closed := context.WithCancel(context.Background())
+	_, known := c.open.LoadOrStore(conn, closed)
+	if known { // a wrapper has asked for the certificate twice
+		return
 	}
-	// This is what the handshake was judged on. The whole state may also refer to the connection.
-	judged := tls.ConnectionState{HandshakeComplete: true, PeerCertificates: state.PeerCertificates, VerifiedChains: state.VerifiedChains}
-	stopWatching := v.Watch(judged, end)
-	return func() {
-		stopWatching()
-		done()
+	weakConn := weak.Make(conn) // see noteState
+	context.AfterFunc(handshake, func() {
+		admitted.watch(lifetime, conn.ConnectionState(), func(error) {
+			if conn := weakConn.Value(); conn != nil {
+				_ = conn.NetConn().Close() // with no closing alert, which could block
+			}
+		})
+	})
+}
+
+// noteState is an http.Server's ConnState. Nothing tells when a hijacked connection closes, so its
+// watches last until it is garbage collected, and must not refer to it.
+func (c *tcpConns) noteState(raw net.Conn, state http.ConnState) {
+	conn, isTLS := raw.(*tls.Conn)
+	if !isTLS || state != http.StateClosed && state != http.StateHijacked {
+		return
+	}
+	stored, _ := c.open.LoadAndDelete(conn)
+	closed, watched := stored.(context.CancelFunc)
+	switch {
+	case watched && state == http.StateClosed:
+		closed()
+	case watched:
+		runtime.AddCleanup(conn, func(closed context.CancelFunc) { closed() }, closed)
 	}
 }

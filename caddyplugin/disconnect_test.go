@@ -56,7 +56,8 @@ type office struct {
 func newOffice(t *testing.T) *office {
 	ca, err := testca.New(time.Now)
 	check(t, err)
-	o := &office{rig: newRig(t, ca.Root), ca: ca, backend: newEchoServer(t, nil)}
+	backend := newEchoServer(t, nil) // first, or it could take a port that the rig has chosen
+	o := &office{rig: newRig(t, ca.Root), ca: ca, backend: backend}
 	t.Cleanup(func() {
 		check(t, caddy.Stop())
 		wantNoVerifiers(t)
