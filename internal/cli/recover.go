@@ -2,7 +2,6 @@ package cli
 
 import (
 	"errors"
-	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -48,7 +47,7 @@ func (c *recoverCommand) run(cmd *cobra.Command, _ []string) error {
 		return err
 	}
 	from, to := c.source(job.Identity), c.log.location(job.Identity)
-	if from.URL == "" && to.URL == "" && isSameFile(from.Folder, to.Folder) {
+	if from.URL == "" && to.URL == "" && logdir.SameFolder(from.Folder, to.Folder) {
 		return errors.New("--from names the log's own data; name another copy")
 	}
 
@@ -74,10 +73,4 @@ func (c *recoverCommand) source(identity *proof.Log) node.Location {
 		return node.Location{URL: c.from, Log: identity}
 	}
 	return node.Location{Folder: logdir.Layout{DataDir: c.from}.StoreFolder()}
-}
-
-func isSameFile(a, b string) bool {
-	infoA, errA := os.Stat(a)
-	infoB, errB := os.Stat(b)
-	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
 }

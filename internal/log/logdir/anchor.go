@@ -33,6 +33,12 @@ func NewAnchor(path string, identity *proof.Log) *Anchor {
 // Path returns where the heads are recorded.
 func (a *Anchor) Path() string { return a.path }
 
+// Exists reports whether there is a file at Path. If not, any heads are from the anchor's former place.
+func (a *Anchor) Exists() bool {
+	_, err := os.Stat(a.path)
+	return err == nil
+}
+
 // Load returns the heads on record.
 func (a *Anchor) Load() ([]proof.SignedHead, error) {
 	heads, err := a.load()

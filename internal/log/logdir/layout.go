@@ -30,6 +30,13 @@ func HoldsStore(folder string) bool {
 	return false
 }
 
+// SameFolder reports whether two paths lead to one folder.
+func SameFolder(a, b string) bool {
+	infoA, errA := os.Stat(a)
+	infoB, errB := os.Stat(b)
+	return errA == nil && errB == nil && os.SameFile(infoA, infoB)
+}
+
 // StoreFolder returns the folder of the embedded store. DataDir may also be that folder itself.
 func (l Layout) StoreFolder() string {
 	switch {

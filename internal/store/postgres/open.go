@@ -120,7 +120,7 @@ func parseURL(url string) (*pgxpool.Config, error) {
 }
 
 func (s *Store) prepare(ctx context.Context, opts Options) error {
-	schema, exists, err := s.findSchema(ctx, opts.Owns)
+	schema, exists, err := s.findSchema(ctx, opts)
 	if err != nil {
 		return err
 	}

@@ -175,6 +175,19 @@ func TestServer(t *testing.T) {
 		}
 	})
 
+	t.Run("unreadable tables further along", func(t *testing.T) {
+		url := cluster.NewDatabase()
+		check(t, mustOpen(t, url).Append(t.Context(), first))
+		cluster.Exec(url, `CREATE ROLE newcomer; CREATE SCHEMA AUTHORIZATION newcomer`)
+		var logs strings.Builder
+		s, err := Open(t.Context(), url+"&role=newcomer", Options{Logger: slog.New(slog.NewTextHandler(&logs, nil))})
+		check(t, err)
+		defer s.Close()
+		if !strings.Contains(logs.String(), "schema=public") {
+			t.Errorf("the only warnings are %q", &logs)
+		}
+	})
+
 	t.Run("read-only", func(t *testing.T) {
 		url := cluster.NewDatabase()
 		opts := Options{Logger: slog.New(slog.DiscardHandler), ReadOnly: true}

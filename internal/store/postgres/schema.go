@@ -45,7 +45,7 @@ func tablesIn(schema string) *strings.Replacer {
 // findSchema returns the schema that has the log's tables, or should get them. That is the first on
 // the search_path. Tables further along count only if they hold this very log, as they do when a
 // schema has since been put before them; or if they are blank, and the role cannot make its own.
-func (s *Store) findSchema(ctx context.Context, owns func(head []byte) bool) (schema string, exists bool, err error) {
+func (s *Store) findSchema(ctx context.Context, opts Options) (schema string, exists bool, err error) {
 	type candidate struct {
 		Name                         string
 		HasTable, CanRead, CanCreate bool
@@ -68,6 +68,9 @@ func (s *Store) findSchema(ctx context.Context, owns func(head []byte) bool) (sc
 	}
 
 	for _, later := range path[1:] {
+		if later.HasTable && !later.CanRead {
+			opts.Logger.Warn("passing over a log's tables that this role may not read; if they are this log's, stop it now and grant the rights", "schema", later.Name)
+		}
 		if !later.CanRead {
 			continue
 		}
@@ -77,7 +80,7 @@ func (s *Store) findSchema(ctx context.Context, owns func(head []byte) bool) (sc
 			return "", false, err
 		}
 		_, head := store.SplitMark(row.Head)
-		if len(head) == 0 && !first.CanCreate || len(head) > 0 && owns != nil && owns(head) {
+		if len(head) == 0 && !first.CanCreate || len(head) > 0 && opts.Owns != nil && opts.Owns(head) {
 			return later.Name, true, nil
 		}
 	}

@@ -8,6 +8,9 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
+
+	"github.com/ctstaple/ctstaple/internal/log/logdir"
 )
 
 func TestMissingLastHeadIsNeverSilent(t *testing.T) {
@@ -41,4 +44,35 @@ func TestMissingLastHeadIsNeverSilent(t *testing.T) {
 
 func TestLastHeadMustBeWritableAtTheStart(t *testing.T) {
 	newSite(t).wantNoStart("recording the last head", "--last-head", filepath.Join(t.TempDir(), "no such folder", "last-head"))
+}
+
+func TestLastHeadLeftAmongTheKeysHidesNoRestore(t *testing.T) {
+	s := newSite(t)
+	s.backups(1)
+	data := logdir.Dir(t.TempDir())
+	check(t, os.CopyFS(data.DataDir(), os.DirFS(s.dir.DataDir())))
+	p := s.start("--data-dir", string(data))
+	s.write()
+	backup := s.backUpByCommand("--data-dir", string(data))
+	s.write()
+	p.stop()
+	for _, warning := range []string{"first start with --data-dir", "a second store"} {
+		if !strings.Contains(p.logs.String(), warning) {
+			t.Errorf("no %q in %s", warning, &p.logs)
+		}
+	}
+
+	s.wantNoStart("--new-last-head", "--data-dir", backup)
+}
+
+func TestOldLogDoesNotStartEmptyInSilence(t *testing.T) {
+	for age, warns := range map[time.Duration]bool{0: false, 24 * time.Hour: true} {
+		s := newSite(t)
+		check(t, os.Chtimes(s.dir.LogFile(), time.Time{}, time.Now().Add(-age)))
+		p := s.start()
+		p.stop()
+		if strings.Contains(p.logs.String(), "starts empty") != warns {
+			t.Errorf("a log made %v ago said %s", age, &p.logs)
+		}
+	}
 }
