@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -31,7 +33,7 @@ func newBackupCommand(out *output) *cobra.Command {
 be running; then run this as its user, or as root. It also copies log.json, so that
 "log verify --dir B" can check the backup. No key and no last-head is copied.
 
-B/data appears only when it is whole, and is never overwritten.
+B/data appears only when the copy is finished, and is never overwritten.
 Exit status: 0 done; 1 the data lacks entries that the log has signed; 2 no backup.`,
 		Example: "  ctstaple log backup --dir mylog --out /backups/2031-01-31",
 		Args:    cobra.NoArgs,
@@ -54,6 +56,9 @@ func (c *backupCommand) run(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return err
 	}
+	if other, err := c.folder.Identity(); err == nil && other.ID() != job.Identity.ID() {
+		return fmt.Errorf("%s is another log's; use a new folder", c.folder.LogFile())
+	}
 	job.From, err = c.log.location(job.Identity).OpenCopy(cmd.Context(), job.Logger)
 	if err != nil {
 		return err
@@ -71,6 +76,10 @@ func (c *backupCommand) run(cmd *cobra.Command, _ []string) error {
 	data := filepath.Join(partial, "data")
 
 	result, copyErr := copyInto(cmd.Context(), job, data)
+	// A copy that cannot be written calls itself broken, which would be taken to mean the log.
+	if failed, ok := errors.AsType[*fs.PathError](copyErr); ok && strings.HasPrefix(failed.Path, filepath.Clean(partial)) {
+		return fmt.Errorf("writing the backup to %s: %w", c.folder, failed.Err)
+	}
 	if copyErr != nil && !errors.Is(copyErr, transfer.ErrIncomplete) {
 		return copyErr
 	}
@@ -102,7 +111,7 @@ func (c *backupCommand) finish(data string) error {
 		return err
 	}
 	if present, err := os.ReadFile(c.folder.LogFile()); err == nil {
-		description = present // it may be another log's, and is not ours to lose
+		description = present // not ours to lose
 	}
 	return fileio.Replace(c.folder.LogFile(), description, 0o644)
 }

@@ -11,6 +11,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"sync"
 
@@ -34,6 +35,7 @@ type Store struct {
 	breaker *breaker
 	guard   *guard
 	dir     string
+	turn    io.Closer // see awaitTurn; nil unless this is a snapshot
 
 	// writing guards the stored head. It makes Append's compare and swap one step.
 	writing sync.Mutex
@@ -223,6 +225,9 @@ func (s *Store) Close() error {
 		return nil
 	}
 	s.closed = true
+	if s.turn != nil {
+		defer s.turn.Close()
+	}
 	if s.breaker.broken() != nil {
 		return s.guard.release()
 	}

@@ -38,3 +38,9 @@ func lockShared(name string) (io.Closer, error) {
 	}
 	return file, nil
 }
+
+// tryLockFolder reports false if another has the lock, which lasts until the folder is closed. On a
+// medium without such locks nobody has.
+func tryLockFolder(folder *os.File) bool {
+	return !errors.Is(syscall.Flock(int(folder.Fd()), syscall.LOCK_EX|syscall.LOCK_NB), syscall.EWOULDBLOCK)
+}

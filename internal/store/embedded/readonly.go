@@ -16,7 +16,7 @@ import (
 // read-only. No log can start on the folder until it is closed.
 func OpenReadOnly(dir string, logger *slog.Logger) (*Store, error) {
 	if _, err := os.Stat(dir); err != nil {
-		return nil, fmt.Errorf("there is no embedded store (for PostgreSQL, name the database): %w", err)
+		return nil, fmt.Errorf("there is no embedded store (check --data-dir; for PostgreSQL, name the database): %w", err)
 	}
 	s, err := openDatabase(readerFS{vfs.Default}, dir, true, logger)
 	if err != nil {

@@ -4,10 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"log/slog"
 	"os"
 	"path/filepath"
+	"sync"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -18,7 +20,8 @@ import (
 // that through files in the database's folder, which works wherever the folder can be reached and
 // opens no port. The asker makes the request file. The log renames it while it works, makes the
 // snapshot out of hard links, and then removes it. The log also deletes the snapshot, once nobody
-// holds its lock, so that a reader that is killed leaves nothing behind.
+// holds its lock, so that a reader that is killed leaves nothing behind. There is one request and one
+// snapshot, so askers take turns: otherwise one could take another's older snapshot for its own.
 const (
 	snapshotName = "snapshot"
 	requestName  = snapshotName + ".wanted"
@@ -35,11 +38,45 @@ func exists(path string) bool {
 	return err == nil
 }
 
-// OpenSnapshot has the log that is running on dir take a snapshot, and opens that read-only.
+// OpenSnapshot has the log that is running on dir take a snapshot, and opens that read-only. It
+// waits for as long as another snapshot is open.
 func OpenSnapshot(ctx context.Context, dir string, logger *slog.Logger) (*Store, error) {
+	turn, err := awaitTurn(ctx, dir, logger)
+	if err != nil {
+		return nil, err
+	}
+	if err := requestSnapshot(ctx, dir); err != nil {
+		return nil, errors.Join(err, turn.Close())
+	}
+	s, err := OpenReadOnly(filepath.Join(dir, snapshotName), logger)
+	if err != nil {
+		return nil, errors.Join(err, turn.Close())
+	}
+	s.turn = turn
+	return s, nil
+}
+
+func awaitTurn(ctx context.Context, dir string, logger *slog.Logger) (io.Closer, error) {
+	folder, err := os.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	announce := sync.OnceFunc(func() { logger.Info("waiting for another backup to finish") })
+	for !tryLockFolder(folder) {
+		announce()
+		select {
+		case <-time.After(lookEvery):
+		case <-ctx.Done():
+			return nil, errors.Join(ctx.Err(), folder.Close())
+		}
+	}
+	return folder, nil
+}
+
+func requestSnapshot(ctx context.Context, dir string) error {
 	request := filepath.Join(dir, requestName)
 	if err := os.WriteFile(request, nil, 0o644); err != nil {
-		return nil, fmt.Errorf("asking the running log for a snapshot, which takes the right to write to its folder: %w", err)
+		return fmt.Errorf("asking the running log for a snapshot, which takes the right to write to its folder: %w", err)
 	}
 	defer os.Remove(request)
 
@@ -49,14 +86,14 @@ func OpenSnapshot(ctx context.Context, dir string, logger *slog.Logger) (*Store,
 		select {
 		case <-time.After(lookEvery / 4):
 		case <-ctx.Done():
-			return nil, fmt.Errorf("the running log took no snapshot; it may be from the first release, or busy with another backup: %w", ctx.Err())
+			return fmt.Errorf("the running log took no snapshot; it may be from the first release, or still starting: %w", ctx.Err())
 		}
 	}
 
 	if !exists(filepath.Join(dir, snapshotName)) {
-		return nil, errors.New("the running log could not take a snapshot; its own logs say why")
+		return errors.New("the running log could not take a snapshot; its own logs say why")
 	}
-	return OpenReadOnly(filepath.Join(dir, snapshotName), logger)
+	return nil
 }
 
 // ServeSnapshots answers OpenSnapshot until stop is called, which must come before Close.

@@ -89,13 +89,23 @@ func (j Job) Move(ctx context.Context) (Result, error) { return j.run(ctx, true)
 // With ErrIncomplete the entries are added all the same, and another source may have the rest.
 func (j Job) Recover(ctx context.Context) (Result, error) { return j.run(ctx, false) }
 
-// Backup is Recover into an empty store, from one that a log may be writing to.
+// Backup is Recover into an empty store, from one that a log may be writing to. With
+// ErrIncomplete the copy has a note of the heads that it lacks, so that it never passes for whole.
 func (j Job) Backup(ctx context.Context) (Result, error) {
 	stored, err := j.From.Head(ctx)
 	if mark, _ := store.SplitMark(stored); err == nil && mark == store.MarkMoved {
 		return Result{}, errors.New("the log has moved out of the source; name its present store with --store")
 	}
-	return j.run(ctx, false)
+	result, err := j.run(ctx, false)
+	if !errors.Is(err, ErrIncomplete) {
+		return result, err
+	}
+	for _, head := range j.Signed {
+		if err := j.To.Put(ctx, fmt.Sprintf("%son-record-%d", store.ClaimPrefix, head.Size), head.Bytes()); err != nil {
+			return Result{}, err
+		}
+	}
+	return result, err
 }
 
 func (j Job) run(ctx context.Context, move bool) (Result, error) {

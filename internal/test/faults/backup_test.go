@@ -71,6 +71,26 @@ func TestBackupUnderLoad(t *testing.T) {
 	s.audit()
 }
 
+func TestBackupOfOldDataDoesNotVerify(t *testing.T) {
+	s := newSite(t)
+	old := s.backups(1)[0]
+	p := s.start()
+	s.write()
+	p.stop()
+	whole := s.backUpByCommand()
+	s.restore(old)
+
+	short := t.TempDir()
+	s.command(1, "log", "backup", "--dir", string(s.dir), "--out", short)
+	s.command(1, "log", "verify", "--dir", short)
+	s.command(0, "log", "recover", "--dir", short, "--from", whole)
+	s.command(0, "log", "verify", "--dir", short)
+
+	if out := s.command(2, "log", "backup", "--dir", string(s.dir), "--out", string(newSite(t).dir)); !strings.Contains(out, "another log's") {
+		t.Error(out)
+	}
+}
+
 func backUpDatabase(s *site, _ *pgtest.Cluster, url string) {
 	p := s.start("--store", url)
 	stop := s.load()
@@ -85,6 +105,16 @@ func backUpDatabase(s *site, _ *pgtest.Cluster, url string) {
 	s.audit()
 }
 
+// onFullDisk runs a command for which no file can grow.
+func onFullDisk(t *testing.T, args ...string) (string, error) {
+	self, err := os.Executable()
+	check(t, err)
+	cmd := exec.Command("sh", append([]string{"-c", `ulimit -f 0; exec "$@"`, "sh", self}, args...)...)
+	cmd.Env = append(os.Environ(), asCommand+"=1")
+	out, err := cmd.CombinedOutput()
+	return string(out), err
+}
+
 func TestCheckingChangesNothing(t *testing.T) {
 	s := newSite(t)
 	p := s.start()
@@ -95,12 +125,12 @@ func TestCheckingChangesNothing(t *testing.T) {
 	p.kill() // so that the journal has to be replayed
 	before := fingerprint(t, s.dir.DataDir())
 
-	// No file can grow, as on a full disk.
-	self, err := os.Executable()
-	check(t, err)
-	cmd := exec.Command("sh", "-c", `ulimit -f 0; exec "$@"`, "sh", self, "log", "verify", "--dir", string(s.dir))
-	cmd.Env = append(os.Environ(), asCommand+"=1")
-	if out, err := cmd.CombinedOutput(); err != nil {
+	if out, err := onFullDisk(t, "log", "verify", "--dir", string(s.dir)); err != nil {
+		t.Errorf("%v: %s", err, out)
+	}
+	target := t.TempDir()
+	out, err := onFullDisk(t, "log", "backup", "--dir", string(s.dir), "--out", target)
+	if err == nil || !strings.Contains(out, "writing the backup") || strings.Contains(out, "broken") || fingerprint(t, target) != "" {
 		t.Errorf("%v: %s", err, out)
 	}
 	s.recoverFrom(0, string(s.dir), "--data-dir", t.TempDir())
