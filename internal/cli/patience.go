@@ -2,6 +2,9 @@ package cli
 
 import (
 	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
 	"net/http"
 	"time"
 
@@ -45,6 +48,9 @@ func (t patientTransport) RoundTrip(req *http.Request) (*http.Response, error) {
 	canRepeat := req.Body == nil || req.GetBody != nil
 	for {
 		resp, err := t.next.RoundTrip(req)
+		if _, untrusted := errors.AsType[x509.UnknownAuthorityError](err); untrusted {
+			return nil, fmt.Errorf("%w; if the log is under a private CA, name that with --log-roots", err)
+		}
 		if err != nil || !canRepeat || !p.wait(req.Context(), resp.StatusCode, api.RetryAfter(resp.Header)) {
 			return resp, err
 		}

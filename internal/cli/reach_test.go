@@ -73,7 +73,7 @@ func (r *remote) run(want int, line string) string {
 
 func TestLogUnderAPrivateCA(t *testing.T) {
 	r := newRemote(t)
-	if out := r.run(2, "submit @cert.pem"); !strings.Contains(out, "unknown authority") {
+	if out := r.run(2, "submit @cert.pem"); !strings.Contains(out, "unknown authority") || !strings.Contains(out, "--log-roots") {
 		t.Error(out)
 	}
 	r.run(2, "submit @cert.pem --log-roots @log.json")

@@ -1,8 +1,8 @@
 // Package page renders a log's web page: its state, how to use it, and a search by name,
 // serial number or fingerprint.
 //
-// The page proves nothing. It has no script and no outside asset, and its links are all queries,
-// so it works below any path.
+// The page proves nothing. It has no script and no outside asset, and its links to itself are all
+// queries, so it works below any path.
 package page
 
 import (
@@ -80,6 +80,7 @@ type overview struct {
 	Chart   *chart
 	CRLs    *api.CRLHealth
 	LogJSON string
+	LogLink string // to log.json
 }
 
 // Render returns the page that a query asks for. If that is refused, it returns a page that says
@@ -113,10 +114,21 @@ func (p *Page) overview(ctx context.Context) (*overview, error) {
 		return nil, err
 	}
 	o := &overview{Stats: p.log.Stats(), Signing: p.log.Ready() == nil, LogJSON: string(description)}
+	o.LogLink = logLink(p.log.Identity())
 	o.Entries = int(o.Size)
 	o.Chart = newChart(p.log.SizeAt, p.log.Now())
 	o.CRLs, _ = p.crls.Health(ctx) // left out if the store cannot be reached
 	return o, nil
+}
+
+// logLink starts at the root if the log's URL has a path. A proxy that strips the path hides whether
+// the browser's address ends in a slash, and a relative link depends on that.
+func logLink(log *proof.Log) string {
+	u, err := url.Parse(log.URL())
+	if err != nil || u.Path == "" {
+		return "log.json"
+	}
+	return u.EscapedPath() + "/log.json"
 }
 
 // count groups digits in threes.
