@@ -42,12 +42,22 @@ func TestHeadWaitsForTheStandby(t *testing.T) {
 	go func() {
 		appended <- writer.Append(t.Context(), store.Batch{Previous: []byte("replicated"), Head: []byte("local")})
 	}()
-	primary.Await(url, `SELECT bool_or(pg_cancel_backend(pid)) FROM pg_stat_activity WHERE wait_event = 'SyncRep'`)
+	const cancelWait = `SELECT bool_or(pg_cancel_backend(pid)) FROM pg_stat_activity WHERE wait_event = 'SyncRep'`
+	primary.Await(url, cancelWait)
 	if err := <-appended; !errors.Is(err, errNotReplicated) {
 		t.Errorf("a commit whose wait was cancelled gave %v", err)
 	}
 
 	primary.Await(url, `SELECT head = 'local' FROM ctstaple_head`)
+	confirmed := make(chan error)
+	go func() {
+		_, err := headOf(reader, time.Minute)
+		confirmed <- err
+	}()
+	primary.Await(url, cancelWait)
+	if err := <-confirmed; !errors.Is(err, errNotReplicated) {
+		t.Errorf("a confirmation whose wait was cancelled gave %v", err)
+	}
 	for _, s := range []*Store{writer, reader} {
 		_, err := headOf(s, time.Second)
 		wantError(t, err, "synchronous standby")
