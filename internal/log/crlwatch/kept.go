@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
 )
@@ -19,6 +20,11 @@ type keptList struct {
 
 	delisted []delistedSerial // ordered by serial
 	records  []string         // keys of the stored records that it stands for; guarded by archive.mu
+
+	// displaced is the list that this one outranks, for a minute, if that named other certificates.
+	// A submission that was under way as it came still needs it as an authority.
+	displaced   atomic.Pointer[keptList]
+	displacedAt time.Time
 
 	sweeping sync.Mutex    // makes a second sweep for this list wait for the first, and not repeat it
 	sweptAt  atomic.Uint64 // the epoch of reach in which the last whole sweep began; zero if none
@@ -78,6 +84,10 @@ func merge(old, next *keptList, limit int) *keptList {
 
 	all := slices.Concat(old.delisted, next.delisted)
 	dropped := without(old.Revoked(), next.Revoked())
+	if len(dropped) > 0 {
+		merged.displaced.Store(newKeptList(old.Verified, old.url))
+		merged.displacedAt = time.Now()
+	}
 	day := uint32(max(0, old.ThisUpdate.Unix()/(24*60*60)))
 	for _, serial := range dropped[:min(len(dropped), limit)] {
 		all = append(all, delistedSerial{serial: serial, day: day})

@@ -72,6 +72,20 @@ func TestRestoredCARevokes(t *testing.T) {
 	}
 }
 
+func TestListThatIsNotKeptRevokesASubmissionUnderWay(t *testing.T) {
+	s := newScene(t, crlwatch.Policy{})
+	cert := s.ca.Issue("a.test")
+	fromClone := s.ca.CRLWith(numbered(60), cert)
+	s.after(time.Hour)
+	s.push(s.ca.CRLWith(numbered(3)), s.ca)
+
+	check(t, s.watcher().Check(t.Context(), cert.Chain))
+	s.push(fromClone)
+	crltest.Must(s.log.Node().Log.Submit(t.Context(), cert.Chain))
+	crltest.Refused(t, s.watcher().Recheck(t.Context(), cert.Chain), refusal.Revoked, "revoked")
+	s.log.Expect(proof.Revoked, cert)
+}
+
 func TestSHA1AndOtherSpellingsRevoke(t *testing.T) {
 	s := newScene(t, crlwatch.Policy{})
 	first, second := s.ca.Issue("a.test"), s.ca.Issue("b.test")

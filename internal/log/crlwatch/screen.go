@@ -30,6 +30,10 @@ func (s *Screen) Recheck(ctx context.Context, c chain.Chain) error {
 	if found == nil {
 		return nil
 	}
+	if found.delisted {
+		found = s.recall(found)
+	}
+
 	ctx = context.WithoutCancel(ctx)
 	if !found.holdsOnEveryPath() && !found.delisted {
 		if _, err := s.sweeper.sweep(ctx, found.list, []crl.SerialKey{crl.KeyOf(c[found.position])}); err != nil {
@@ -37,6 +41,15 @@ func (s *Screen) Recheck(ctx context.Context, c chain.Chain) error {
 		}
 	}
 	return s.refuse(ctx, c, found)
+}
+
+// recall looks for a delisted certificate in the list that has only just been displaced.
+func (s *Screen) recall(found *finding) *finding {
+	displaced := found.list.displaced.Load()
+	if displaced == nil || !displaced.Revokes(crl.KeyOf(found.chain[found.position])) {
+		return found
+	}
+	return &finding{standing: s.reach.standing(displaced, found.signer, found.chain, found.position)}
 }
 
 // A finding is a revoked certificate of a chain.

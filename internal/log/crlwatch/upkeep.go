@@ -7,8 +7,9 @@ import (
 )
 
 const (
-	pruneEvery   = time.Minute
-	resweepEvery = time.Hour
+	pruneEvery    = time.Minute
+	resweepEvery  = time.Hour
+	keepDisplaced = time.Minute
 
 	// keepObsolete is how long a list is kept after its last use.
 	keepObsolete = 90 * 24 * time.Hour
@@ -83,6 +84,9 @@ func (u *upkeep) step(ctx context.Context) error {
 	}
 	var failure error
 	for _, k := range lists {
+		if time.Since(k.displacedAt) > keepDisplaced {
+			k.displaced.Store(nil)
+		}
 		_, err := u.sweeper.sweepOnce(ctx, k)
 		failure = cmp.Or(failure, err)
 	}
