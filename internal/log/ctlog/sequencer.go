@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	maxQueue     = 8192 // as many as the server admits, so that it refuses before it has checked a chain
-	maxConflicts = 3    // with other replicas in a row, before writers are told to try again
+	maxQueue     = 10240 // as many as the server admits, with its reserve, so that it refuses before it has checked a chain
+	maxConflicts = 3     // with other replicas in a row, before writers are told to try again
 )
 
 // A stageFunc stages one write. If the batch is not committed, it may run again on a later one.
