@@ -5,8 +5,11 @@ import (
 	"crypto/x509"
 	"fmt"
 	"net"
+	"slices"
 	"sync"
 )
+
+const extensionQUICParameters = 57 // RFC 9001, section 8.2
 
 // An acceptedConn is a server's connection. Only that connection's TLS configuration refers to it.
 type acceptedConn struct{ net.Conn }
@@ -14,9 +17,15 @@ type acceptedConn struct{ net.Conn }
 // guardAccepted is a [tlshook.Edit] that watches a client once the other hooks have let it in.
 func (d *disconnector) guardAccepted(hello *tls.ClientHelloInfo) func(*tls.Config) {
 	conn := &acceptedConn{Conn: hello.Conn}
+	offersQUIC := slices.Contains(hello.Extensions, extensionQUICParameters)
 	return func(cfg *tls.Config) {
 		addHook(cfg, func(cs tls.ConnectionState) error {
-			d.watchAccepted(conn, &cs)
+			// A QUIC library may pass a stand-in for hello.Conn, which closes nothing. Outside QUIC,
+			// crypto/tls refuses the extension in TLS 1.3, but ignores it in earlier versions.
+			isQUIC := offersQUIC && cs.Version >= tls.VersionTLS13
+			if !isQUIC {
+				d.watchAccepted(conn, &cs)
+			}
 			return nil
 		})
 		verify := cfg.VerifyConnection
@@ -30,7 +39,7 @@ func (d *disconnector) guardAccepted(hello *tls.ClientHelloInfo) func(*tls.Confi
 
 func (d *disconnector) watchAccepted(conn *acceptedConn, cs *tls.ConnectionState) {
 	if conn.Conn == nil || len(cs.PeerCertificates) == 0 {
-		return // QUIC, or an anonymous client
+		return // nothing to close, or an anonymous client
 	}
 	p, shown := d.enforcer.check(cs)
 	watchWeakly(d, conn, socketOf(conn.Conn), p, shown, func(conn *acceptedConn, reason error) {
