@@ -2,7 +2,7 @@
 // certificate is current, and under which a connection ends when that no longer holds.
 //
 // They refuse handshakes as [verifier.Verifier.TLSConfig] and [verifier.Verifier.ServerTLSConfig]
-// do, and give each connection to [verifier.Verifier.Watch], whatever Config.Disconnect says. Set
+// do, and watch each connection as [verifier.Verifier.Watch] does, whatever Config.Disconnect says. Set
 // Config.FollowRevocations: a revocation then ends a connection at once, streams included, and a
 // healthy connection outlives the staple in its handshake.
 //
@@ -32,8 +32,15 @@ func NewClient(v *verifier.Verifier, base *tls.Config) credentials.TransportCred
 //
 // When a connection is ended, the contexts of its calls are cancelled.
 func NewServer(v *verifier.Verifier, base *tls.Config) credentials.TransportCredentials {
-	return &watching{TransportCredentials: credentials.NewTLS(v.ServerTLSConfig(base)), verifier: v}
+	creds := credentials.NewTLS(v.ServerTLSConfig(base))
+	if disconnects(v) {
+		return creds // a second watch would report each cut again
+	}
+	return &watching{TransportCredentials: creds, verifier: v}
 }
+
+// disconnects reports whether ServerTLSConfig itself watches connections, for which it adds a callback.
+func disconnects(v *verifier.Verifier) bool { return v.ServerTLSConfig(nil).GetConfigForClient != nil }
 
 // watching is TLS credentials whose connections are watched.
 type watching struct {

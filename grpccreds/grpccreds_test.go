@@ -227,6 +227,32 @@ func TestServerEndsTheStreamsOfARevokedClient(t *testing.T) {
 	}
 }
 
+func TestServerReportsACutOnce(t *testing.T) {
+	for name, cfg := range map[string]verifier.Config{
+		"plain": {}, "with Disconnect": {Disconnect: true}, "report only": {Disconnect: true, ReportOnly: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			var reports atomic.Int32
+			cfg.Report = func(verifier.Failure) { reports.Add(1) }
+			w := newWorld(t, cfg)
+			server := w.serve(grpccreds.NewServer(w.v, w.config(w.Issue(host))).Clone())
+			cert := w.stapled("spiffe://example.org/billing")
+			s := must(w.open(w.dial(server, credentials.NewTLS(w.config(cert)))))
+			runtime.GC() // must not end the watch
+
+			w.Revoke(cert)
+			tlstest.Eventually(t, "a report", func() bool { return reports.Load() > 0 })
+			w.settle()
+			if err := s.echo(); (err == nil) != cfg.ReportOnly {
+				t.Errorf("the stream's error is %v", err)
+			}
+			if n := reports.Load(); n != 1 {
+				t.Errorf("%d reports", n)
+			}
+		})
+	}
+}
+
 func TestServerDemandsACertificateByDefault(t *testing.T) {
 	w := newWorld(t, verifier.Config{})
 	server := w.serve(grpccreds.NewServer(w.v, w.config(w.Issue(host))))
