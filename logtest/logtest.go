@@ -9,6 +9,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/x509"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"sync/atomic"
@@ -84,7 +85,11 @@ func New(tb testing.TB, cfg Config) *Log {
 		handler = cfg.Middleware(handler)
 	}
 	server := httptest.NewUnstartedServer(handler)
+	// Close waits for requests, and a follower whose connection is closed at once starts another.
+	serving, stopServing := context.WithCancel(context.Background())
+	server.Config.BaseContext = func(net.Listener) context.Context { return serving }
 	tb.Cleanup(func() {
+		stopServing()
 		server.CloseClientConnections()
 		server.Close()
 		if n := l.node.Load(); n != nil {

@@ -1,6 +1,8 @@
 package logtest_test
 
 import (
+	"net/http"
+	"strings"
 	"testing"
 	"time"
 
@@ -27,6 +29,37 @@ func TestLifeOfACertificate(t *testing.T) {
 	want(proof.Current, proof.Revoked)
 	log.Advance(91 * 24 * time.Hour)
 	want(proof.Expired, proof.Revoked)
+}
+
+// A follower that is still running asks again as soon as its connection is closed.
+func TestCleanupEndsWaitingRequests(t *testing.T) {
+	outlived := make(chan bool, 1)
+	t.Run("log", func(t *testing.T) {
+		waiting := make(chan struct{})
+		log := logtest.New(t, logtest.Config{Middleware: func(http.Handler) http.Handler {
+			return http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+				close(waiting)
+				select {
+				case <-r.Context().Done():
+					outlived <- false
+				case <-time.After(10 * time.Second):
+					outlived <- true
+				}
+			})
+		}})
+
+		// With its body unread, this request does not notice that its connection has closed.
+		go func() {
+			resp, err := http.Post(log.Identity().URL(), "text/plain", strings.NewReader("unread"))
+			if err == nil {
+				resp.Body.Close()
+			}
+		}()
+		<-waiting
+	})
+	if <-outlived {
+		t.Error("the cleanup waited for a request to end by itself")
+	}
 }
 
 func TestSiblingsShareACarrierAndAClock(t *testing.T) {
