@@ -13,6 +13,7 @@ import (
 // carrier or, with Fetch, from a log. The certificate must also verify against client_auth's trust pool.
 type ClientVerifier struct {
 	Policy
+	specKey  string
 	verifier *onDemand[*verifier.Verifier]
 }
 
@@ -27,6 +28,7 @@ func (c *ClientVerifier) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
+	c.specKey = spec.key
 	c.verifier, err = newOnDemand(ctx, spec.open)
 	if err != nil || !c.Disconnect {
 		return err
@@ -49,7 +51,7 @@ func (c *ClientVerifier) VerifyClientCertificate(rawCerts [][]byte, verifiedChai
 	}
 	defer done()
 	if c.Disconnect && len(verifiedChains) > 0 {
-		admitted.add(verifiedChains[0][0], c.verifier)
+		admitted.add(verifiedChains[0][0], admission{specKey: c.specKey, verifier: c.verifier})
 	}
 	return v.VerifyPeerCertificate(rawCerts, verifiedChains)
 }

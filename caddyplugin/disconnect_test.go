@@ -541,6 +541,37 @@ func TestReportOnlyEndsNothing(t *testing.T) {
 	wantEcho(t, conn, o.openWebsocket(o.clientWith("site.example", cert)))
 }
 
+func TestReportOnlyLogsAClientOnce(t *testing.T) {
+	o := newOffice(t)
+	o.load("", o.site("site.example", anyPeer, "report_only"))
+	reports := func(cert tls.Certificate) int {
+		return strings.Count(o.output(), `"serial":"`+cert.Leaf.SerialNumber.Text(16))
+	}
+	before, after := o.hire(), o.hire()
+	o.Revoke(before)
+	o.openWebsocket(o.clientWith("site.example", before))
+	o.openWebsocket(o.clientWith("site.example", after))
+
+	o.Revoke(after)
+	tlstest.Eventually(t, "a report", func() bool { return reports(after) > 0 })
+	if reports(before) != 1 || reports(after) != 1 {
+		t.Errorf("%d reports of the handshake, and %d of the open connection", reports(before), reports(after))
+	}
+}
+
+func TestPolicyOnTrialDoesNotStopAnotherFromCutting(t *testing.T) {
+	o := newOffice(t)
+	trial := fmt.Sprintf("}\nverifier ctstaple {\nlog %s\ndisconnect\nreport_only", o.File())
+	o.load("", o.site("site.example", anyPeer, trial))
+	cert := o.hire()
+	conn := o.openWebsocket(o.clientWith("site.example", cert))
+	if n := strings.Count(o.output(), `"refused":false`); n != 1 {
+		t.Errorf("the policy on trial has made %d reports", n)
+	}
+	o.list(cert)
+	wantEnded(t, conn)
+}
+
 func TestRetryableRefusalKeepsItsCause(t *testing.T) {
 	if err := (dialError{verifier.ErrRevoked}); !errors.Is(err, verifier.ErrRevoked) {
 		t.Errorf("%v", err)
