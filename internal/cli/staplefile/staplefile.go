@@ -46,6 +46,10 @@ type File struct {
 	latest     [][]byte
 	latestLeaf *x509.Certificate
 
+	// Set once a log has proved latestLeaf revoked or expired. That is final: another log, which has
+	// not heard of it, must not staple the certificate again when the first is down.
+	notCurrent error
+
 	roots rootFinder
 }
 
@@ -74,6 +78,10 @@ func (f *File) Update(ctx context.Context, certs []*x509.Certificate) (Update, e
 	<-fetched.done
 	f.latest = fetched.Staples
 	f.latestLeaf = certs[0]
+	f.notCurrent = nil
+	if errors.Is(fetched.failures, ErrNotCurrent) {
+		f.notCurrent = fetched.failures
+	}
 
 	if len(fetched.Staples) > 0 {
 		certs, err = f.withRoot(ctx, certs, old.certs, fetched.Fetched)
@@ -109,11 +117,16 @@ type fetch struct {
 }
 
 func (f *File) fetch(ctx context.Context, certs []*x509.Certificate, saved [][]byte) *fetch {
+	round := &fetch{done: make(chan struct{})}
 	if certs[0].Equal(f.latestLeaf) {
+		if f.notCurrent != nil {
+			round.failures = f.notCurrent
+			close(round.done)
+			return round
+		}
 		saved = slices.Concat(f.latest, saved)
 	}
 	request := stapling.Request{Logs: f.Logs, Chain: certs, Saved: saved, Compact: f.Compact, Now: f.Now}
-	round := &fetch{done: make(chan struct{})}
 	go func() {
 		defer close(round.done)
 		round.Result, round.failures = stapling.Refresh(ctx, request)

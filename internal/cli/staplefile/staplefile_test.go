@@ -141,6 +141,31 @@ func TestChangeIsWrittenAtOnceHoweverYoungTheStaple(t *testing.T) {
 	wantFile(t, f, parse(t, cert), 0)
 }
 
+func TestRevocationOutlastsTheLogThatProvedIt(t *testing.T) {
+	log := newLog(t, logtest.Config{})
+	unaware := newLog(t, logtest.Config{Sibling: log.Log})
+	f := newFile(t, 0, log, unaware)
+	cert := log.Issue("a.example")
+	certs := parse(t, cert)
+	_, err := f.Update(t.Context(), certs)
+	check(t, err)
+
+	log.Revoke(cert)
+	for _, down := range []bool{false, true} {
+		log.down.Store(down)
+		if _, err := f.Update(t.Context(), certs); !errors.Is(err, ErrNotCurrent) {
+			t.Errorf("log down %v: %v", down, err)
+		}
+		wantFile(t, f, certs, 0)
+	}
+
+	log.down.Store(false)
+	update, err := f.Update(t.Context(), parse(t, log.Issue("a.example")))
+	if err != nil || update.Staples != 2 {
+		t.Errorf("its successor has %d staples, %v", update.Staples, err)
+	}
+}
+
 func TestUnwrittenStapleCarriesThroughAnOutage(t *testing.T) {
 	log := newLog(t, logtest.Config{})
 	f := newFile(t, time.Hour, log)
