@@ -22,6 +22,7 @@ func TestRealBinaryWithPebble(t *testing.T) {
 	ca := acmetest.New(t, addr)
 	r := newRig(t, ca.Root)
 	r.base = strings.Replace(r.base, "https_port "+port(r.addr), "https_port "+port(addr), 1)
+	r.base = strings.Replace(r.base, "storage once_started", "storage file_system", 1)
 	r.addr = addr
 	issuer := fmt.Sprintf("cert_issuer acme {\ndir %s\ntest_dir %[1]s\ntrusted_roots %s\ndisable_http_challenge\nalt_tlsalpn_port %d\n}\n",
 		ca.Directory, tlstest.WritePEM(t, "CERTIFICATE", ca.TLSRoot.Raw), ca.Port)

@@ -98,6 +98,7 @@ func (c *cluster) start(n *node) {
 	check(c.t, os.WriteFile(file, c.configOf(n), 0o600))
 	n.process = exec.Command(os.Args[0], "run", "--config", file)
 	n.process.Env = append(os.Environ(), actAsCaddy+"=1")
+	n.process.Stderr = new(strings.Builder)
 	check(c.t, n.process.Start())
 	tlstest.Eventually(c.t, "Caddy to start", func() bool { return strings.HasPrefix(n.ask("/ctstaple/certificates"), "[") })
 	n.awaitSites()
@@ -105,7 +106,9 @@ func (c *cluster) start(n *node) {
 
 func (n *node) stop() {
 	check(n.t, n.process.Process.Signal(syscall.SIGTERM))
-	check(n.t, n.process.Wait())
+	if err := n.process.Wait(); err != nil {
+		n.t.Fatalf("%v:\n%s", err, n.process.Stderr)
+	}
 }
 
 // awaitSites waits until Caddy has loaded some certificate for each site. It does that only once, and

@@ -199,7 +199,7 @@ func TestClientIsCutOffWhenItsCAListsIt(t *testing.T) {
 		t.Log(name)
 		o.load("", o.site("a.example", "fetch"), o.site("b.example", anyPeer), o.site("c.example", anyPeer), o.site("d.example"))
 		leaver := o.hire()
-		doomed := []net.Conn{o.openWebsocket(o.clientWith("b.example", leaver)), o.openWebsocket(o.clientWith("c.example", leaver))}
+		toRevoke := []net.Conn{o.openWebsocket(o.clientWith("b.example", leaver)), o.openWebsocket(o.clientWith("c.example", leaver))}
 		spared := []net.Conn{
 			o.openWebsocket(o.clientWith("a.example", leaver)), o.openWebsocket(o.clientWith("d.example", leaver)),
 			o.openWebsocket(o.clientWith("b.example", o.hire())),
@@ -208,10 +208,10 @@ func TestClientIsCutOffWhenItsCAListsIt(t *testing.T) {
 			o.load("", reloaded)
 		}
 		runtime.GC() // must not end a watch
-		wantEcho(t, doomed...)
+		wantEcho(t, toRevoke...)
 
 		o.list(leaver)
-		for _, conn := range doomed {
+		for _, conn := range toRevoke {
 			wantEnded(t, conn)
 		}
 		wantEcho(t, spared...)
@@ -343,19 +343,19 @@ func TestHTTP3ClientIsCutOff(t *testing.T) {
 	for _, reloaded := range []string{"", o.site("z.example")} {
 		o.load("", o.site("a.example", "fetch"), o.site("b.example", anyPeer), o.site("c.example", anyPeer))
 		leaver := o.hire()
-		doomed := o.openHTTP3(o.clientWith("b.example", leaver))
+		toRevoke := o.openHTTP3(o.clientWith("b.example", leaver))
 		spared := []*quic.Conn{o.openHTTP3(o.clientWith("a.example", leaver)), o.openHTTP3(o.clientWith("b.example", o.hire()))}
 		if reloaded != "" {
 			check(t, caddy.Load(o.config("", reloaded), true)) // the old server is left draining
 		}
 		runtime.GC()
-		check(t, doomed.Context().Err())
+		check(t, toRevoke.Context().Err())
 
 		o.list(leaver)
-		tlstest.Eventually(t, "the connection to end", func() bool { return doomed.Context().Err() != nil })
-		closed, ok := errors.AsType[*quic.ApplicationError](context.Cause(doomed.Context()))
+		tlstest.Eventually(t, "the connection to end", func() bool { return toRevoke.Context().Err() != nil })
+		closed, ok := errors.AsType[*quic.ApplicationError](context.Cause(toRevoke.Context()))
 		if !ok || http3.ErrCode(closed.ErrorCode) != http3.ErrCodeGeneralProtocolError {
-			t.Errorf("it ended with %v", context.Cause(doomed.Context()))
+			t.Errorf("it ended with %v", context.Cause(toRevoke.Context()))
 		}
 		for _, conn := range spared {
 			check(t, conn.Context().Err())
@@ -440,14 +440,14 @@ func TestUpstreamIsCutOff(t *testing.T) {
 	for _, reloaded := range []string{"", front("a.example", healthy, anyPeer), o.site("z.example")} {
 		cert := o.Issue("127.0.0.1")
 		o.load("", front("a.example", newEchoServer(t, serving(cert)), anyPeer), front("b.example", healthy, anyPeer))
-		doomed := o.openWebsocket(o.client("a.example"))
+		toRevoke := o.openWebsocket(o.client("a.example"))
 		spared := o.openWebsocket(o.client("b.example"))
 		if reloaded != "" {
 			o.load("", reloaded)
 		}
-		wantEcho(t, doomed)
+		wantEcho(t, toRevoke)
 		o.Revoke(cert)
-		wantEnded(t, doomed)
+		wantEnded(t, toRevoke)
 		wantEcho(t, spared)
 		spared.Close()
 	}

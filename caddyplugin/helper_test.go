@@ -72,7 +72,7 @@ func newRig(t *testing.T, roots ...*x509.Certificate) *rig {
 		persist_config off
 		ocsp_stapling off
 		grace_period 5s
-		storage file_system %[4]s/storage
+		storage once_started %[4]s/storage
 		log {
 			output file %[4]s/caddy.log {
 				roll_disabled

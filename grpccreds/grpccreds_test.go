@@ -171,16 +171,16 @@ func TestClientEndsTheStreamsOfARevokedServer(t *testing.T) {
 		}))
 		creds := grpccreds.NewClient(w.v, w.config())
 		conn := w.dial(server, creds.Clone())
-		doomed := must(w.open(conn))
+		toRevoke := must(w.open(conn))
 		healthy := must(w.open(w.dial(w.serve(credentials.NewTLS(w.config(w.stapled(host)))), creds)))
 		if p, _ := peer.FromContext(healthy.Context()); p.AuthInfo.(credentials.TLSInfo).State.ServerName != host {
 			t.Errorf("the peer is %v", p)
 		}
 
 		w.age()
-		wantAlive(t, doomed, healthy)
+		wantAlive(t, toRevoke, healthy)
 		w.Revoke(*served.Load())
-		wantUnavailable(t, doomed.wait(), verifier.ErrRevoked.Error())
+		wantUnavailable(t, toRevoke.wait(), verifier.ErrRevoked.Error())
 		wantAlive(t, healthy)
 		_, err := w.open(conn)
 		wantUnavailable(t, err, "")
@@ -211,14 +211,14 @@ func TestServerEndsTheStreamsOfARevokedClient(t *testing.T) {
 				wantUnavailable(t, err, "")
 				cert = w.Staple(cert, x509ext.X509)
 			}
-			doomed := must(call(cert))
+			toRevoke := must(call(cert))
 			healthy := must(call(w.stapled("spiffe://example.org/search")))
 			anonymous := must(call())
 
 			w.age()
-			wantAlive(t, doomed, healthy, anonymous)
+			wantAlive(t, toRevoke, healthy, anonymous)
 			w.Revoke(cert)
-			wantUnavailable(t, doomed.wait(), "")
+			wantUnavailable(t, toRevoke.wait(), "")
 			tlstest.Eventually(t, "the handler to return", func() bool { return server.streams.Load() == 2 })
 			wantAlive(t, healthy, anonymous)
 			_, err := call(cert)
