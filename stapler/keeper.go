@@ -59,12 +59,12 @@ func (k *keeper) start() {
 // track returns the cert for a chain, and sets to work on one that is new. It returns nil if there
 // is no room.
 func (k *keeper) track(raw [][]byte) *cert {
-	// A chain that passes through the Stapler twice must not count as new whenever its staple changes.
-	if last := len(raw) - 1; last > 0 && x509ext.IsCarrier(raw[last]) {
-		raw = raw[:last]
-	}
 	if c, taken := k.certs.find(raw); taken {
 		return c
+	}
+	// A chain that passes through the Stapler twice must not count as new whenever its staple changes.
+	if last := len(raw) - 1; last > 0 && x509ext.IsCarrier(raw[last]) {
+		return k.track(raw[:last])
 	}
 	return k.admit(raw)
 }
