@@ -46,6 +46,14 @@ func (h *History) Size() uint64 {
 // Stored returns the number of leaves stored.
 func (h *History) Stored() uint64 { return h.position.Stored }
 
+// RootAt returns the root over the first size leaves, which must be stored.
+func (h *History) RootAt(size uint64) ([32]byte, error) {
+	if size > h.Stored() {
+		return [32]byte{}, fmt.Errorf("only %d leaves are stored, not %d", h.Stored(), size)
+	}
+	return h.chron.Root(size), nil
+}
+
 // Resume rebuilds the tree from the stored leaves, and checks it against the stored head. It shows
 // each page of leaves to visit, so that a start reads them only once.
 func (h *History) Resume(ctx context.Context, log *proof.Log, visit func(start uint64, leaves [][]byte) error) error {

@@ -44,6 +44,10 @@ type Config struct {
 	Log *proof.Log
 	Dir string // may be shared with monitors of other logs
 
+	// CacheBytes is how much memory holds parts of the replay's trees and indexes, which are on
+	// disk. Zero is the default.
+	CacheBytes int64
+
 	// Light leaves the entries alone, and watches names through lookups.
 	Light bool
 

@@ -52,6 +52,13 @@ func (r *Replayer) Search() *searchtree.View { return &r.tree.View }
 // First returns the index of the first entry about a certificate.
 func (r *Replayer) First(id proof.CertID) (index uint64, ok bool) { return r.certs.first(id) }
 
+// Status returns a certificate's status after the entries applied and, unless that is Unknown, the
+// index of the first entry about it.
+func (r *Replayer) Status(id proof.CertID) (status proof.Status, first uint64, err error) {
+	first, _ = r.certs.first(id)
+	return r.certs.status(id), first, nil
+}
+
 // Apply checks the next entries, given as leaves and their extra data, and applies them up to the
 // first that breaks RuleState or RuleBlockedKey. It returns the faults in order, that one last.
 // After an error, which means that something could not be read, nothing has been applied.
