@@ -1,5 +1,5 @@
-// Package refusal defines the errors with which a log refuses a request: a code that programs can
-// test, and a message for people. The log and its clients share them.
+// Package refusal defines the errors with which a log or a cosigner refuses a request: a code that
+// programs can test, and a message for people. Servers and their clients share them.
 package refusal
 
 import (
@@ -26,6 +26,14 @@ const (
 	NoCRL        Code = "no_crl"
 	Busy         Code = "busy"
 	Unavailable  Code = "unavailable"
+)
+
+// The codes that only a cosigner uses. Of a certificate it also says NotFound, Expired, Revoked,
+// KeyBlocked or UnknownRoot.
+const (
+	Vetoed     Code = "vetoed"     // the certificate is for a watched name, and from no own key or issuer
+	BadHead    Code = "bad_head"   // the head is another log's, stale, or from the future
+	Misbehaved Code = "misbehaved" // the log has broken its rules, so nothing of it is signed any more
 )
 
 // An Error is a refusal, with a message that is fit to show to whoever asked.
