@@ -58,6 +58,9 @@ func TestCheck(t *testing.T) {
 	log.Revoke(cert)
 	wantExit(t, 0, check(stapled))
 	wantExit(t, 1, check("--ask-logs", stapled), "is revoked at log", "accept it until")
+	second.Revoke(cert)
+	both := "is revoked at log " + log.Identity().URL() + " and log " + second.Identity().URL()
+	wantExit(t, 1, check("--ask-logs", "--log", second.File(), stapled), both, "accept it until")
 
 	silent, err := net.Listen("tcp", "127.0.0.1:0")
 	succeeds(t, err)

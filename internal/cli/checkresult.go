@@ -26,6 +26,9 @@ type checkResult struct {
 	Certificate certtext.Summary `json:"certificate"`
 	Staples     []checkedStaple  `json:"staples,omitempty"`
 	Logs        []checkedLog     `json:"logs,omitempty"`
+
+	revokedAt     []string  // the logs that were asked, and proved it revoked
+	acceptedUntil time.Time // by its staples alone; zero if they are refused
 }
 
 type checkedStaple struct {
@@ -52,6 +55,7 @@ func newCheckResult(addr string, cs tls.ConnectionState, verdict verifier.Verdic
 		TLSVersion: tls.VersionName(cs.Version), ID: verdict.ID, Certificate: certtext.Summarize(cs.PeerCertificates[0]),
 	}
 	r.Code, r.Reason = explainRefusal(refusal)
+	r.acceptedUntil = verdict.ValidUntil
 
 	for _, s := range verdict.Staples {
 		c := checkedStaple{Carrier: s.Carrier, Bytes: s.Size, PresenceBytes: s.PresenceSize, ValidUntil: s.ValidUntil}
@@ -121,10 +125,11 @@ func (r *checkResult) addStatus(logURL string, status proof.Status, err error) {
 		return
 	}
 
+	r.revokedAt = append(r.revokedAt, "log "+logURL)
 	r.Code = "revoked"
-	r.Reason = fmt.Sprintf("the certificate is revoked at log %s (the server needs a new one)", logURL)
-	if r.Accepted {
-		r.Reason += "; clients that do not poll for revocations accept it until " + stamp(r.ValidUntil)
+	r.Reason = fmt.Sprintf("the certificate is revoked at %s (the server needs a new one)", strings.Join(r.revokedAt, " and "))
+	if !r.acceptedUntil.IsZero() {
+		r.Reason += "; clients that do not poll for revocations accept it until " + stamp(r.acceptedUntil)
 	}
 	r.Accepted = false
 	r.ValidUntil = time.Time{}
