@@ -4,7 +4,7 @@
 // Start with [Stapler.TLSConfig], or with [Stapler.Manage] for certmagic. A [Stapler] learns of a
 // certificate from those, from [Stapler.Add] or from the first handshake that uses it. It submits
 // the certificate to each log, fetches and verifies its proofs, and refreshes them in the
-// background. A handshake reads only memory.
+// background. A handshake reads only memory, unless its certificate has no staple yet: see Config.Wait.
 //
 // Nothing that a log or the storage does can fail a handshake or displace a good staple: with no
 // valid staple the certificate is served as it came, and the operator is told.
