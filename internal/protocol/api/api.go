@@ -4,7 +4,7 @@ package api
 
 import "github.com/ctstaple/ctstaple/proof"
 
-// Routes of RFC 6962, section 4, and the checkpoint of c2sp.org/static-ct-api.
+// Routes of RFC 6962, section 4.
 const (
 	PathAddChain      = "/ct/v1/add-chain"
 	PathAddPreChain   = "/ct/v1/add-pre-chain"
@@ -14,7 +14,13 @@ const (
 	PathEntries       = "/ct/v1/get-entries"
 	PathRoots         = "/ct/v1/get-roots"
 	PathEntryAndProof = "/ct/v1/get-entry-and-proof"
-	PathCheckpoint    = "/checkpoint"
+)
+
+// Routes of c2sp.org/static-ct-api. Package tile has the rest of a tile's path.
+const (
+	PathCheckpoint = "/checkpoint"
+	PathTile       = "/tile/"
+	PathIssuer     = "/issuer/"
 )
 
 // Routes of this protocol.
@@ -34,7 +40,7 @@ const (
 // Limits that both sides know.
 const (
 	MaxRequest  = 512 << 10 // body of a JSON request
-	MaxResponse = 16 << 20  // body of any response but a blob
+	MaxResponse = 16 << 20  // body of any response but a blob or a data tile
 	MaxBatch    = 256       // IDs in a request for proofs
 	MaxLeaves   = 32        // indexes in a request for leaves
 	MaxPage     = 1000      // entries, records or indexes in a response
