@@ -11,6 +11,10 @@
 //
 // A proof holds as of its head's time; [Head.CheckFresh] says whether that is recent enough.
 // [Log.VerifyFeedPart] checks the log's signed word on what it has revoked since.
+//
+// A proof of currency is the log's own word, since the log can forge one. With a [Committee], read
+// from committee.json, [Head.VerifyCosignedCurrency] also asks for the word of a quorum of monitors.
+//
 // The encodings are specified in docs/protocol.md.
 package proof
 
@@ -24,4 +28,5 @@ var (
 	ErrTooOld       = errors.New("proof is too old")
 	ErrFromFuture   = errors.New("proof is from the future")
 	ErrWrongProof   = errors.New("proof does not hold")
+	ErrNotCosigned  = errors.New("not cosigned by a quorum")
 )

@@ -101,8 +101,7 @@ func ParseLog(data []byte) (*Log, error) {
 
 // NewLog assembles an identity from the fields of log.json.
 func NewLog(baseURL string, key *ecdsa.PublicKey, accumulatorKey []byte, validFor time.Duration) (*Log, error) {
-	u, err := url.Parse(baseURL)
-	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || u.User != nil || strings.ContainsAny(baseURL, "?#+ ") {
+	if !isBaseURL(baseURL) {
 		return nil, fmt.Errorf("the log's URL must look like https://host[:port][/path], not %q", baseURL)
 	}
 	if validFor < minValidFor || validFor > maxValidFor {
@@ -128,6 +127,14 @@ func NewLog(baseURL string, key *ecdsa.PublicKey, accumulatorKey []byte, validFo
 		ValidFor:       validFor.String(),
 	}
 	return &Log{id: sha256.Sum256(spki), file: file, validFor: validFor, key: key, accumulator: acc}, nil
+}
+
+func isBaseURL(text string) bool {
+	u, err := url.Parse(text)
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" {
+		return false
+	}
+	return u.Hostname() != "" && u.User == nil && !strings.ContainsAny(text, "?#+ ")
 }
 
 // MarshalJSON returns the contents of log.json.

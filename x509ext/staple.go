@@ -7,7 +7,7 @@
 //	opaque  signed_head[200]
 //	opaque  currency[48]
 //	repeated, in strictly rising order of type:
-//	    uint8   type            1 is the proof of presence; readers skip the others
+//	    uint8   type            1 is the proof of presence, 2 the cosignatures; readers skip the others
 //	    opaque  data<1..2^16-1>
 package x509ext
 
@@ -21,7 +21,7 @@ import (
 )
 
 const (
-	// CoreSize is the length of a compact staple, whatever the size of the log.
+	// CoreSize is the length of a compact staple with no cosignature, whatever the size of the log.
 	CoreSize = 1 + proof.SignedHeadSize + len(proof.Currency{})
 
 	// MaxSize is the length of the longest staple. It holds the proof of presence of a host whose
@@ -31,8 +31,9 @@ const (
 	// MaxStaples is the most staples that one handshake may carry.
 	MaxStaples = 8
 
-	version         = 1
-	sectionPresence = 1
+	version             = 1
+	sectionPresence     = 1
+	sectionCosignatures = 2
 )
 
 // A Staple is one log's proofs for one certificate, not yet checked.
@@ -40,20 +41,36 @@ type Staple struct {
 	Head     proof.SignedHead
 	Currency proof.Currency
 	Presence proof.Presence // nil in a compact staple
+
+	// Cosignatures has one for each committee that vouches for the certificate under Head.
+	Cosignatures []proof.Cosignature
 }
 
-// Marshal encodes the staple. It fails only if the proof of presence takes it past [MaxSize].
+// Marshal encodes the staple. It fails only if its sections take it past [MaxSize].
 func (s Staple) Marshal() ([]byte, error) {
 	b := cryptobyte.NewBuilder(slices.Concat([]byte{version}, s.Head.Bytes(), s.Currency[:]))
 	if len(s.Presence) > 0 {
 		b.AddUint8(sectionPresence)
 		b.AddUint16LengthPrefixed(func(b *cryptobyte.Builder) { b.AddBytes(s.Presence) })
 	}
-	out, err := b.Bytes()
-	if err != nil || len(out) > MaxSize {
-		return nil, fmt.Errorf("a proof of presence of %d bytes does not fit in a staple of %d", len(s.Presence), MaxSize)
+	if len(s.Cosignatures) > 0 {
+		b.AddUint8(sectionCosignatures)
+		b.AddUint16LengthPrefixed(func(b *cryptobyte.Builder) {
+			for _, cosignature := range s.Cosignatures {
+				b.AddBytes(cosignature.Bytes())
+			}
+		})
 	}
-	return out, nil
+
+	out, err := b.Bytes()
+	switch {
+	case err == nil && len(out) <= MaxSize:
+		return out, nil
+	case len(s.Cosignatures) > 0:
+		return nil, fmt.Errorf("a proof of presence of %d bytes and %d cosignatures do not fit in a staple of %d",
+			len(s.Presence), len(s.Cosignatures), MaxSize)
+	}
+	return nil, fmt.Errorf("a proof of presence of %d bytes does not fit in a staple of %d", len(s.Presence), MaxSize)
 }
 
 // Parse decodes a staple. The result shares memory with b. Errors wrap [proof.ErrMalformed].
@@ -78,9 +95,26 @@ func Parse(b []byte) (Staple, error) {
 			return Staple{}, fmt.Errorf("%w: a section of the staple is empty, cut short or out of order", proof.ErrMalformed)
 		}
 		last = kind
-		if kind == sectionPresence {
+		switch kind {
+		case sectionPresence:
 			staple.Presence = proof.Presence(data)
+		case sectionCosignatures:
+			staple.Cosignatures = parseCosignatures(data)
 		}
 	}
 	return staple, nil
+}
+
+// parseCosignatures returns none if the section is not a whole number of them. That is no error, so
+// that a reader with no committee accepts exactly the staples that one which skips the section does.
+func parseCosignatures(section []byte) []proof.Cosignature {
+	var all []proof.Cosignature
+	for encoded := range slices.Chunk(section, proof.CosignatureSize) {
+		cosignature, err := proof.ParseCosignature(encoded)
+		if err != nil {
+			return nil
+		}
+		all = append(all, cosignature)
+	}
+	return all
 }

@@ -1,4 +1,4 @@
-// Package signed defines the bytes under each of a log's signatures, so that it can be seen in
+// Package signed defines the bytes that logs and cosigners sign, so that it can be seen in
 // one place that none can pass for another.
 //
 // RFC 6962's messages start with a zero byte; ours start with a context string.
