@@ -107,7 +107,6 @@ func TestDamagedMemoryIsNeverSignedOver(t *testing.T) {
 		then        func(*testing.T, *ctlog.Log) error
 	}{
 		"chronological tree": {damage: (*state.Memory).DamageChronTree, then: unknown.submit},
-		"search tree":        {damage: (*state.Memory).DamageSearchTree, then: current.revokeFor(proof.Withdrawn)}, // the damaged leaf's sibling
 		"staged hash":        {damageDraft: state.DamageStagedHash, then: unknown.submit},
 		"status":             {damage: (*state.Memory).DamageStatus, then: revokeByID},
 		"index by ID":        {damage: (*state.Memory).DamageIDIndex, then: revoked.submit},

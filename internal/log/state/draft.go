@@ -23,7 +23,7 @@ type change struct {
 	event  entry.Event
 	status proof.Status
 	slot   int
-	name   searchtree.KeyRef
+	name   string
 }
 
 // draft is the Draft of a Memory.
@@ -46,7 +46,7 @@ type draft struct {
 func (d *draft) Size() uint64                    { return d.base.Size() + uint64(len(d.changes)) }
 func (d *draft) IsBlocked(key entry.Digest) bool { return d.blocked[key] || d.base.blocked[key] }
 func (d *draft) AddLeaf(hash tlog.Hash) error    { return d.chron.add(hash) }
-func (d *draft) Prefetch(keys [][]byte)          { d.search.Prefetch(keys) }
+func (d *draft) Prefetch([][]byte)               {}
 
 func (d *draft) Roots() (accumulator.Point, searchtree.Hash) { return d.batch.Value(), d.search.Root() }
 
@@ -96,12 +96,12 @@ func (d *draft) Apply(cert *Cert, event entry.Event, at time.Time) error {
 // changeStatus updates the search tree under each name, and then the accumulator.
 func (d *draft) changeStatus(c *change, before proof.Status) error {
 	for i, key := range c.SearchKeys {
-		ref, err := d.search.Set(key, searchtree.Value{Status: uint8(c.status), Index: d.Size()})
+		_, err := d.search.Set(key, searchtree.Value{Status: uint8(c.status), Index: d.Size()})
 		if err != nil {
 			return err
 		}
 		if i == 0 {
-			c.name = ref
+			c.name = string(key)
 		}
 	}
 

@@ -11,11 +11,6 @@ func (m *Memory) DamageIDIndex()   { m.published.rows.At(0).id[31] ^= 1 }
 func (m *Memory) DamageKeyIndex()  { m.published.rows.At(0).sameKey = 1 }
 func (m *Memory) DamageExpiries()  { m.expiries = expiryHeap{{notAfter: 1, slot: 1}} }
 
-func (m *Memory) DamageSearchTree() {
-	key := m.published.search.Key(m.published.rows.At(0).name)
-	key[len(key)-1] ^= 1
-}
-
 func (m *Memory) DamageEntryIndex() {
 	m.DamageStatus()
 	m.published.rows.At(0).latest = 1

@@ -25,8 +25,8 @@ type row struct {
 	id         proof.CertID
 	key        entry.Digest
 	serial     crl.SerialKey
-	name       searchtree.KeyRef // under its first name
-	latest     int32             // its last entry
+	name       string // under its first name
+	latest     int32  // its last entry
 	family     int32
 	sameKey    int32 // the slot before with this key
 	sameFamily int32 // the slot before in this family
@@ -148,7 +148,7 @@ func (t *tables) Presence(id proof.CertID) proof.Presence {
 	if !found {
 		return nil
 	}
-	path, found := t.search.Path(t.search.Key(t.rows.At(slot).name))
+	path, found := t.search.Path([]byte(t.rows.At(slot).name))
 	if !found {
 		return nil
 	}

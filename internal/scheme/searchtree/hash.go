@@ -9,6 +9,9 @@
 //	empty = SHA-256(0x12)
 //	leaf  = SHA-256(0x10 ‖ uint8 status ‖ uint64 index ‖ key)
 //	inner = SHA-256(0x11 ‖ uint16 bit ‖ left ‖ right)
+//
+// A tree of any size takes a fixed amount of memory. It is cut into pages, which the caller stores,
+// and each page is checked against its parent's hash when it is read back.
 package searchtree
 
 import (
@@ -30,6 +33,8 @@ type Value struct {
 	Status uint8
 	Index  uint64 // below 2⁵⁶
 }
+
+const valueSize = 1 + 8
 
 func (v Value) appendTo(b []byte) []byte {
 	return binary.BigEndian.AppendUint64(append(b, v.Status), v.Index)

@@ -42,11 +42,12 @@ type Item struct {
 
 // List returns a listing of the first keys in r, at most limit of them.
 func (v *View) List(r Range, limit int) []byte {
-	if v.root == 0 {
+	if v.isEmpty() {
 		return nil
 	}
-	at, later := v.before(r)
-	first, _ := v.item(at)
+	w, root := v.walk()
+	at, later := w.before(root, r)
+	first := at.tip().key
 	last := first
 	for n := 0; len(later) > 0; {
 		c := r.compare(last)
@@ -58,56 +59,58 @@ func (v *View) List(r Range, limit int) []byte {
 		}
 
 		// The next leaf is the leftmost of the nearest subtree that follows.
-		at, _ = pop(&later)
-		for !at.isLeaf() {
-			later = append(later, v.node(at).child[1])
-			at = v.node(at).child[0]
+		at = w.resolve(later[len(later)-1])
+		later = later[:len(later)-1]
+		for !at.isTip() {
+			later = append(later, at.child(1))
+			at = w.child(at, 0)
 		}
-		last, _ = v.item(at)
+		last = at.tip().key
 	}
-	return v.appendRun(nil, v.root, first, last)
+
+	listing := w.appendRun(nil, root, first, last)
+	if w.err != nil {
+		return nil
+	}
+	return listing
 }
 
 // before finds the last leaf before r, or else the first leaf, and the subtrees that follow it,
 // nearest last.
-func (v *View) before(r Range) (at ref, later []ref) {
-	for at = v.root; !at.isLeaf(); {
-		n := v.node(at)
-		if lowest, _ := v.item(v.nearest(n.child[1], nil)); r.compare(lowest) < 0 {
-			at = n.child[1]
+func (w *walker) before(root node, r Range) (at node, later []node) {
+	for at = root; !at.isTip(); {
+		right := w.child(at, 1)
+		if lowest := w.nearest(right, nil); r.compare(lowest.key) < 0 {
+			at = right
 		} else {
-			at = n.child[0]
-			later = append(later, n.child[1])
+			later = append(later, right)
+			at = w.child(at, 0)
 		}
 	}
 	return at, later
 }
 
 // appendRun encodes the subtree at, from leaf first to leaf last; nil means from or to its edge.
-func (v *View) appendRun(b []byte, at ref, first, last []byte) []byte {
-	if at.isLeaf() {
-		key, value := v.item(at)
-		b = binary.BigEndian.AppendUint16(append(b, tagLeaf), uint16(len(key)))
-		return value.appendTo(append(b, key...))
+func (w *walker) appendRun(b []byte, at node, first, last []byte) []byte {
+	if at.isTip() {
+		leaf := at.tip()
+		b = binary.BigEndian.AppendUint16(append(b, tagLeaf), uint16(len(leaf.key)))
+		return leaf.value.appendTo(append(b, leaf.key...))
 	}
-	n := v.node(at)
-	b = binary.BigEndian.AppendUint16(append(b, tagInner), n.bit)
+	b = binary.BigEndian.AppendUint16(append(b, tagInner), at.bit())
 	switch {
-	case first != nil && side(first, n.bit) == 1:
-		b = v.appendCut(b, n.child[0])
-		return v.appendRun(b, n.child[1], first, last)
-	case last != nil && side(last, n.bit) == 0:
-		b = v.appendRun(b, n.child[0], first, last)
-		return v.appendCut(b, n.child[1])
+	case first != nil && side(first, at.bit()) == 1:
+		b = appendCut(b, at.child(0).hash())
+		return w.appendRun(b, w.child(at, 1), first, last)
+	case last != nil && side(last, at.bit()) == 0:
+		b = w.appendRun(b, w.child(at, 0), first, last)
+		return appendCut(b, at.child(1).hash())
 	}
-	b = v.appendRun(b, n.child[0], first, nil)
-	return v.appendRun(b, n.child[1], nil, last)
+	b = w.appendRun(b, w.child(at, 0), first, nil)
+	return w.appendRun(b, w.child(at, 1), nil, last)
 }
 
-func (v *View) appendCut(b []byte, at ref) []byte {
-	hash := v.hash(at)
-	return append(append(b, tagCut), hash[:]...)
-}
+func appendCut(b []byte, hash Hash) []byte { return append(append(b, tagCut), hash[:]...) }
 
 // VerifyListing returns the first keys of r under root, with none left out between them. If
 // more is true the range may go on after the last item, and there is at least one item.

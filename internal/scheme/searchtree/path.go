@@ -19,22 +19,33 @@ const stepSize = 2 + len(Hash{})
 // Path returns the proof that key is in the tree, or false if it is not: the value, then the
 // bit and the sibling's hash for each node from the root down.
 func (v *View) Path(key []byte) ([]byte, bool) {
-	if v.root == 0 {
+	if v.isEmpty() {
 		return nil, false
 	}
-	found, value := v.item(v.nearest(v.root, key))
-	if !bytes.Equal(found, key) {
+	leaf, path := v.pathToward(key)
+	if leaf == nil || !bytes.Equal(leaf.key, key) {
 		return nil, false
-	}
-	path := value.appendTo(make([]byte, 0, 9+32*stepSize))
-	for r := v.root; !r.isLeaf(); {
-		n := v.node(r)
-		s := side(key, n.bit)
-		sibling := v.hash(n.child[1-s])
-		path = append(binary.BigEndian.AppendUint16(path, n.bit), sibling[:]...)
-		r = n.child[s]
 	}
 	return path, true
+}
+
+// pathToward returns the leaf that the bits of key lead to, and its path; or nil if a page fails.
+func (v *View) pathToward(key []byte) (*tip, []byte) {
+	path := make([]byte, valueSize, valueSize+32*stepSize)
+	w, n := v.walk()
+	for !n.isTip() {
+		s := side(key, n.bit())
+		sibling := n.child(1 - s).hash()
+		path = binary.BigEndian.AppendUint16(path, n.bit())
+		path = append(path, sibling[:]...)
+		n = w.child(n, s)
+	}
+	if w.err != nil {
+		return nil, nil
+	}
+
+	n.tip().value.appendTo(path[:0])
+	return n.tip(), path
 }
 
 // VerifyPath returns the value that path proves for key under root.

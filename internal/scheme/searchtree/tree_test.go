@@ -1,8 +1,6 @@
 package searchtree
 
 import (
-	"crypto/sha256"
-	"encoding/binary"
 	"errors"
 	"maps"
 	"math/rand/v2"
@@ -75,16 +73,18 @@ func (m model) check(t *testing.T, r *rand.Rand, v *View) {
 }
 
 func TestAgainstModel(t *testing.T) {
-	for seed := range uint64(40) {
+	for seed := range uint64(15) {
 		r := rand.New(rand.NewPCG(seed, 0))
-		var tree Tree
+		pages, budget := memoryPages{}, int64(r.IntN(20_000))
+		tree := Open(pages, Saved{}, budget)
 		committed, view := model{}, tree.Commit()
 		for range 25 {
 			next := maps.Clone(committed)
-			for range r.IntN(8) {
-				key, value := randomText(r, 4)+"\x00", Value{uint8(r.IntN(4)), r.Uint64N(1 << 40)}
-				if ref, err := tree.Set([]byte(key), value); err != nil || string(tree.Key(ref)) != key {
-					t.Fatalf("seed %d: setting %q: %v", seed, key, err)
+			for range r.IntN(30) {
+				key, value := randomText(r, 6)+"\x00", Value{uint8(r.IntN(4)), r.Uint64N(1 << 40)}
+				_, had := next[key]
+				if isNew, err := tree.Set([]byte(key), value); err != nil || isNew == had {
+					t.Fatalf("seed %d: setting %q: new %t, %v", seed, key, isNew, err)
 				}
 				next[key] = value
 			}
@@ -98,6 +98,14 @@ func TestAgainstModel(t *testing.T) {
 			} else {
 				committed = next
 				view = tree.Commit()
+			}
+
+			switch r.IntN(4) {
+			case 0:
+				tree.Save()
+			case 1:
+				tree = Open(pages, tree.Save(), budget)
+				view = tree.View
 			}
 		}
 	}
@@ -113,6 +121,11 @@ func sample(tb testing.TB) *Tree {
 	}
 	tree.Commit()
 	return &tree
+}
+
+func leafOf(tree *Tree, key string) *tip {
+	w, root := tree.walk()
+	return w.nearest(root, []byte(key))
 }
 
 func TestEveryByteOfAProofMatters(t *testing.T) {
@@ -143,8 +156,9 @@ func TestAHiddenLeafIsCaught(t *testing.T) {
 	tree := sample(t)
 	span := Range{Prefix: []byte("b")}
 	for _, hidden := range []string{"b0", "b1", "b3"} {
-		at := tree.nearest(tree.root, []byte(hidden))
-		listing := strings.Replace(string(tree.List(span, 10)), string(tree.appendRun(nil, at, nil, nil)), string(tree.appendCut(nil, at)), 1)
+		leaf := leafOf(tree, hidden)
+		shown := new(walker).appendRun(nil, node{page: &page{tips: []tip{*leaf}}}, nil, nil)
+		listing := strings.Replace(string(tree.List(span, 10)), string(shown), string(appendCut(nil, leaf.hash)), 1)
 		if _, _, err := VerifyListing(tree.Root(), span, []byte(listing)); !errors.Is(err, ErrIncomplete) {
 			t.Errorf("hiding %s: got %v", hidden, err)
 		}
@@ -152,11 +166,17 @@ func TestAHiddenLeafIsCaught(t *testing.T) {
 }
 
 func TestDamagedMemoryNeverReachesARoot(t *testing.T) {
-	for _, key := range []string{"b0", "d0"} { // a sibling near the leaf, and one near the root
+	for name, damage := range map[string]func(*Tree){
+		"a sibling near the leaf": func(tree *Tree) { leafOf(tree, "b0").hash[0] ^= 1 },
+		"a sibling near the root": func(tree *Tree) { leafOf(tree, "d0").hash[0] ^= 1 },
+		"the leaf's key":          func(tree *Tree) { leafOf(tree, "b1").key[1] ^= 4 },
+		"a fork's bit":            func(tree *Tree) { tree.root.link.page.Load().forks[0].bit ^= 1 },
+		"the root":                func(tree *Tree) { tree.root.hash[0] ^= 1 },
+	} {
 		tree := sample(t)
-		tree.leaf(tree.nearest(tree.root, []byte(key))).value ^= 1
+		damage(tree)
 		if _, err := tree.Set([]byte("b1"), Value{2, 9}); !errors.Is(err, ErrDamaged) {
-			t.Errorf("with %s damaged: got %v", key, err)
+			t.Errorf("with %s damaged: got %v", name, err)
 		}
 	}
 	tree := sample(t)
@@ -164,7 +184,7 @@ func TestDamagedMemoryNeverReachesARoot(t *testing.T) {
 		t.Fatal(err)
 	}
 	tree.Root()
-	tree.node(tree.root).hash[0] ^= 1
+	tree.root.link.page.Load().forks[0].hash[0] ^= 1
 	if err := tree.Check(); !errors.Is(err, ErrDamaged) {
 		t.Errorf("with a new hash damaged: got %v", err)
 	}
@@ -184,23 +204,4 @@ func FuzzProofs(f *testing.F) {
 			t.Errorf("accepted %v as complete", items)
 		}
 	})
-}
-
-func TestBulkLoadGivesTheSameRoot(t *testing.T) {
-	var bulk, stepwise Tree
-	for i := range manyChanges {
-		key := sha256.Sum256(binary.AppendUvarint(nil, uint64(i)))
-		bulk.Prefetch([][]byte{key[:]})
-		for _, tree := range []*Tree{&bulk, &stepwise} {
-			if _, err := tree.Set(key[:], Value{1, uint64(i)}); err != nil {
-				t.Fatal(err)
-			}
-		}
-		if i%4096 == 0 {
-			stepwise.Commit()
-		}
-	}
-	if bulk.Root() != stepwise.Root() || bulk.Check() != nil {
-		t.Error("the roots differ")
-	}
 }

@@ -14,12 +14,14 @@ func EmptyRoot() Hash { return emptyHash() }
 // ProveUpdate returns what VerifyUpdate needs to set key without the tree: the key that the bits
 // of key lead to, with its length in two bytes, and its Path. For an empty tree that is nothing.
 func (v *View) ProveUpdate(key []byte) []byte {
-	if v.root == 0 {
+	if v.isEmpty() {
 		return nil
 	}
-	nearest, _ := v.item(v.nearest(v.root, key))
-	path, _ := v.Path(nearest)
-	return slices.Concat(binary.BigEndian.AppendUint16(nil, uint16(len(nearest))), nearest, path)
+	nearest, path := v.pathToward(key)
+	if nearest == nil {
+		return nil
+	}
+	return slices.Concat(binary.BigEndian.AppendUint16(nil, uint16(len(nearest.key))), nearest.key, path)
 }
 
 // VerifyUpdate returns the value that key has under root, which is zero if it has none, and the

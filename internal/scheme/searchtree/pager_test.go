@@ -1,0 +1,113 @@
+package searchtree
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"slices"
+	"strings"
+	"testing"
+)
+
+type memoryPages map[uint64][]byte
+
+func (m memoryPages) ReadPage(number uint64) []byte     { return slices.Clone(m[number]) }
+func (m memoryPages) WritePage(number uint64, b []byte) { m[number] = b }
+
+func hashedKey(i int) []byte {
+	key := sha256.Sum256(binary.AppendUvarint(nil, uint64(i)))
+	return key[:]
+}
+
+// grow adds keys as a log would, saving whenever the tree is full.
+func grow(tb testing.TB, tree *Tree, keys int, key func(int) []byte) Saved {
+	tb.Helper()
+	for i := range keys {
+		if _, err := tree.Set(key(i), Value{1, uint64(i)}); err != nil {
+			tb.Fatal(err)
+		}
+		if tree.Full() {
+			tree.Commit()
+			tree.Save()
+		}
+	}
+	tree.Commit()
+	return tree.Save()
+}
+
+// resident returns the memory of the pages that are kept below a tip.
+func resident(at *tip) (bytes int64) {
+	if at.link == nil || at.link.page.Load() == nil {
+		return 0
+	}
+	p := at.link.page.Load()
+	for i := range p.tips {
+		bytes += resident(&p.tips[i])
+	}
+	return bytes + p.bytes()
+}
+
+func TestMemoryStaysWithinTheBudget(t *testing.T) {
+	const keys, budget = 20_000, 200_000
+	tree := Open(memoryPages{}, Saved{}, budget)
+	grow(t, tree, keys, hashedKey)
+	for i := range keys {
+		if _, found := tree.Path(hashedKey(i)); !found {
+			t.Fatalf("key %d is lost", i)
+		}
+	}
+	if got := resident(&tree.root); got > budget || got == 0 {
+		t.Errorf("%d bytes are kept", got)
+	}
+}
+
+func TestLopsidedKeysDoNotMultiplyPages(t *testing.T) {
+	const keys = 1000
+	for name, key := range map[string]func(int) []byte{
+		"ever deeper":    func(i int) []byte { return []byte(strings.Repeat("a", i) + "\x00") },
+		"ever shallower": func(i int) []byte { return []byte(strings.Repeat("a", keys-i) + "\x00") },
+		"in order":       func(i int) []byte { return binary.BigEndian.AppendUint16(nil, uint16(i)) },
+	} {
+		pages := memoryPages{}
+		grow(t, Open(pages, Saved{}, 1<<20), keys, key)
+		if len(pages) > keys/2 {
+			t.Errorf("%s: %d pages for %d keys", name, len(pages), keys)
+		}
+	}
+}
+
+func TestEveryBitOfASavedPageMatters(t *testing.T) {
+	const keys = 40
+	pages := memoryPages{}
+	saved := grow(t, Open(pages, Saved{}, 0), keys, hashedKey)
+	if len(pages) < 3 {
+		t.Fatalf("only %d pages", len(pages))
+	}
+
+	for number, b := range pages {
+		for bit := range 8 * len(b) {
+			b[bit/8] ^= 1 << (bit % 8)
+			tree := Open(pages, saved, 0)
+			if listing := tree.List(Range{}, keys); listing != nil || !errors.Is(tree.Err(), ErrBadPage) {
+				t.Fatalf("page %d, bit %d: listed %d bytes, %v", number, bit, len(listing), tree.Err())
+			}
+			b[bit/8] ^= 1 << (bit % 8)
+		}
+	}
+}
+
+func TestAnOlderPageIsRefused(t *testing.T) {
+	pages := memoryPages{}
+	tree := Open(pages, Saved{}, 0)
+	old := pages.ReadPage(grow(t, tree, 5, hashedKey).RootPage)
+	saved := grow(t, tree, 6, hashedKey)
+	pages.WritePage(saved.RootPage, old)
+
+	tree = Open(pages, saved, 0)
+	if _, err := tree.Set(hashedKey(7), Value{1, 7}); !errors.Is(err, ErrBadPage) {
+		t.Errorf("setting a key: got %v", err)
+	}
+	if _, found := tree.Path(hashedKey(0)); found || tree.ProveUpdate(hashedKey(0)) != nil {
+		t.Error("made a proof from it")
+	}
+}
