@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/ctstaple/ctstaple/internal/log/crlfetch"
+	"github.com/ctstaple/ctstaple/internal/pki/crlfetch"
 )
 
 // namedPrefix starts the key under which a named list is kept, in the place of a URL.

@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/log/crlfetch"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/pki/crlfetch"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )

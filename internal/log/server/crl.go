@@ -9,9 +9,9 @@ import (
 	"mime/multipart"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/log/crlfetch"
 	"github.com/ctstaple/ctstaple/internal/log/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/pki/crlfetch"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
