@@ -107,7 +107,8 @@ func (c *cache) reserve(key uint64, p peer) *cacheEntry {
 }
 
 // keepOrDrop keeps a verified entry, and evicts random others to make room. It drops an entry with
-// no valid staple, so that garbage cannot push proofs out.
+// no valid staple, so that garbage cannot push proofs out. One that lacks only a quorum is kept:
+// under ReportOnly or Fetch, its peer comes back with it for every handshake.
 func (c *cache) keepOrDrop(key uint64, entry *cacheEntry) {
 	size := entryOverhead + len(entry.leaf) + len(entry.issuerKey) + len(entry.carrier)
 	for _, staple := range entry.staples {
@@ -116,10 +117,11 @@ func (c *cache) keepOrDrop(key uint64, entry *cacheEntry) {
 	for i := range entry.proofs.staples {
 		size += stapleOverhead + len(entry.proofs.staples[i].encoded)
 	}
+	isGarbage := !entry.proofs.anyValid() && !entry.proofs.anyUncosigned()
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !entry.proofs.anyValid() || size > c.limit {
+	if isGarbage || size > c.limit {
 		delete(c.entries, key)
 		return
 	}

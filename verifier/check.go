@@ -3,6 +3,7 @@ package verifier
 import (
 	"bytes"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"slices"
 	"sync/atomic"
@@ -68,25 +69,33 @@ func (p *peerProofs) anyValid() bool {
 	return false
 }
 
+// anyUncosigned reports whether any of the staples verified in all but its cosignatures.
+func (p *peerProofs) anyUncosigned() bool {
+	return slices.ContainsFunc(p.staples, func(s checkedStaple) bool { return errors.Is(s.Err, ErrNotCosigned) })
+}
+
 // A checker verifies the signatures and proofs in staples, and caches the results. Whether they
 // are fresh, and enough, is for the [policy] to say.
 type checker struct {
-	logs   map[proof.LogHint]*proof.Log
-	maxAge time.Duration // only to fill in Staple.ValidUntil
-	fetch  bool          // a peer needs no staple
-	cache  *cache
+	logs       map[proof.LogHint]*proof.Log
+	committees map[*proof.Log]committees
+	maxAge     time.Duration // only to fill in Staple.ValidUntil
+	fetch      bool          // a peer needs no staple
+	cache      *cache
 }
 
 func newChecker(cfg Config) (*checker, error) {
 	logs := map[proof.LogHint]*proof.Log{}
+	byLog := map[*proof.Log]committees{}
 	for _, log := range cfg.Logs {
 		hint := log.ID().Hint()
 		if other := logs[hint]; other != nil {
 			return nil, fmt.Errorf("the logs at %s and %s have the same ID: list each log once", other.URL(), log.URL())
 		}
 		logs[hint] = log
+		byLog[log] = committeesOf(cfg, log)
 	}
-	return &checker{logs: logs, maxAge: cfg.MaxAge, fetch: cfg.Fetch, cache: newCache(cfg.CacheBytes)}, nil
+	return &checker{logs: logs, committees: byLog, maxAge: cfg.MaxAge, fetch: cfg.Fetch, cache: newCache(cfg.CacheBytes)}, nil
 }
 
 // check returns what the peer's staples prove, from the cache if it can.
@@ -97,7 +106,8 @@ func (c *checker) check(p peer) *peerProofs {
 	return c.cache.get(p, c.verify)
 }
 
-// verify does the expensive work: at most [x509ext.MaxStaples] signatures and pairing checks.
+// verify does the expensive work: at most [x509ext.MaxStaples] signatures and pairing checks, or
+// two pairing checks for each committee of a staple's log.
 func (c *checker) verify(p peer) *peerProofs {
 	staples, inCertificate, unusable := c.unpack(p)
 	if unusable != nil && !c.fetch {
@@ -164,12 +174,11 @@ func (c *checker) verifyStaple(s *checkedStaple, staple x509ext.Staple, leaf *x5
 	}
 	s.ValidUntil = s.Head.Expiry(c.maxAge)
 
-	offered := certproof.Offered{Presence: staple.Presence, Currency: staple.Currency[:], Compact: staple.Presence == nil}
-	verified, err := certproof.Verify(s.Head, leaf, id, offered)
+	status, err := c.verifyProofs(s, staple, leaf, id)
 	if err != nil {
 		return err
 	}
-	switch verified.Status {
+	switch status {
 	case proof.Current:
 		s.currentAt = new(atomic.Int64)
 		s.currentAt.Store(s.Head.Time().UnixMilli())
@@ -178,5 +187,15 @@ func (c *checker) verifyStaple(s *checkedStaple, staple x509ext.Staple, leaf *x5
 		s.revoked = true
 		return revokedAt(s.Log)
 	}
-	return fmt.Errorf("%w: the proof of presence shows the certificate as %v", ErrWrongProof, verified.Status)
+	return fmt.Errorf("%w: the proof of presence shows the certificate as %v", ErrWrongProof, status)
+}
+
+// verifyProofs returns the status that a staple's proofs show under s.Head.
+func (c *checker) verifyProofs(s *checkedStaple, staple x509ext.Staple, leaf *x509.Certificate, id proof.CertID) (proof.Status, error) {
+	if required := c.committees[s.Log]; len(required) > 0 {
+		return required.verify(s, staple, leaf, id)
+	}
+	offered := certproof.Offered{Presence: staple.Presence, Currency: staple.Currency[:], Compact: staple.Presence == nil}
+	verified, err := certproof.Verify(s.Head, leaf, id, offered)
+	return verified.Status, err
 }

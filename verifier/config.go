@@ -24,6 +24,12 @@ type Config struct {
 	// Logs are the logs whose staples count.
 	Logs []*proof.Log
 
+	// Committees, if set, make their logs' staples count only if a quorum of cosigners vouches too. Any
+	// one of a log's committees is enough. A log in Logs that has none still counts on its own word.
+	// A log's feed can end a connection under a committee but not prolong it, so with Disconnect set
+	// Fetch as well.
+	Committees []*proof.Committee
+
 	// MinLogs is how many different logs must vouch for a certificate. The default is one.
 	MinLogs int
 
@@ -50,14 +56,15 @@ type Config struct {
 
 	// Fetch asks the logs about a peer whose chain is valid but who brings no good staple, and checks
 	// their proofs as it would staples. The first handshake with a certificate waits for them; after
-	// that they are renewed in the background. The logs learn whom this program talks to.
+	// that they are renewed in the background. The logs, and the members of Committees, learn whom
+	// this program talks to.
 	Fetch bool
 
 	// Submit, with Fetch, logs a certificate that too few logs know. That publishes its names.
 	Submit bool
 
-	// FetchTimeout is how long a log has to answer for Fetch, and again for Submit. The default is
-	// two seconds.
+	// FetchTimeout is how long a log and then its cosigners have, together, to answer for Fetch, and
+	// again for Submit. The default is two seconds.
 	FetchTimeout time.Duration
 
 	// Disconnect closes the connections of ServerTLSConfig and Transport when [Verifier.Watch] would
@@ -88,7 +95,7 @@ type Config struct {
 	// their certificates. The monitor learns whom this program talks to.
 	MonitorURL string
 
-	// HTTPClient makes the requests to the logs and to MonitorURL. The default is
+	// HTTPClient makes the requests to the logs, their cosigners and MonitorURL. The default is
 	// http.DefaultClient. It must not itself depend on this Verifier.
 	HTTPClient *http.Client
 
@@ -122,7 +129,7 @@ func (cfg *Config) validate() error {
 	case cfg.ReportOnly && cfg.Report == nil:
 		return errors.New("ReportOnly without Report would neither enforce nor report: set Report")
 	}
-	return nil
+	return validateCommittees(cfg)
 }
 
 func (cfg *Config) setDefaults() {

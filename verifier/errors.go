@@ -38,6 +38,10 @@ var (
 	// ErrWrongProof means that the staple does not prove this certificate current.
 	ErrWrongProof = proof.ErrWrongProof
 
+	// ErrNotCosigned means that the log's proofs are good, but no quorum of one of its committees in
+	// Config.Committees vouches for the certificate under the same head.
+	ErrNotCosigned = proof.ErrNotCosigned
+
 	// ErrNoPresence means that the staple is compact and Config.RequirePresence is set.
 	ErrNoPresence = errors.New("no proof of presence")
 
@@ -102,6 +106,8 @@ func advise(err error) error {
 		advice = "check this machine's clock, then the log's"
 	case errors.Is(err, ErrWrongProof):
 		advice = "the staple is not for this certificate: the peer must fetch a new one whenever its certificate changes"
+	case errors.Is(err, ErrNotCosigned):
+		advice = "the peer's stapler needs the same committee.json; if it has that, the cosigners are out of its reach or refuse the certificate"
 	default:
 		return err
 	}

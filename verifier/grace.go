@@ -1,6 +1,11 @@
 package verifier
 
-import "time"
+import (
+	"slices"
+	"time"
+
+	"github.com/ctstaple/ctstaple/proof"
+)
 
 const (
 	// lapseGrace is how long the logs get to prove a peer current, if they have had no time to.
@@ -21,7 +26,9 @@ type grace struct {
 
 func newGrace(cfg Config) grace {
 	var g grace
-	if cfg.FollowRevocations || cfg.PollRevocations > 0 {
+	follows := cfg.FollowRevocations || cfg.PollRevocations > 0
+	mayProlong := func(log *proof.Log) bool { return len(committeesOf(cfg, log)) == 0 }
+	if follows && slices.ContainsFunc(cfg.Logs, mayProlong) {
 		g.length = lapseGrace
 	}
 	if cfg.Fetch {

@@ -58,7 +58,7 @@ func wantErr(tb testing.TB, err error, want ...error) {
 		verifier.ErrNoChain, verifier.ErrNoStaple, verifier.ErrMalformed, verifier.ErrUnknownLog, verifier.ErrBadSignature,
 		verifier.ErrTooOld, verifier.ErrFromFuture, verifier.ErrWrongProof, verifier.ErrNoPresence, verifier.ErrTooFewLogs,
 		verifier.ErrRevoked, verifier.ErrRevocationList, verifier.ErrAudit, verifier.ErrExpired, verifier.ErrNotLogged, verifier.ErrFetch,
-		verifier.ErrCannotDisconnect,
+		verifier.ErrCannotDisconnect, verifier.ErrNotCosigned,
 	} {
 		if errors.Is(err, reason) != slices.Contains(want, reason) {
 			tb.Fatalf("got error %v, want %v", err, want)

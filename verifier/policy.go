@@ -99,8 +99,9 @@ func (p *policy) judgeStaple(e evidence, s *checkedStaple, now time.Time) (time.
 		return time.Time{}, s.Err
 	}
 
+	// A feed is only the log's word, which is not enough under a committee.
 	var prolonged time.Time
-	if e.open {
+	if e.open && s.Committee == nil {
 		// The feed is silent on a certificate that has expired, so it says nothing past that.
 		prolonged = earlier(p.feeds.prolong(e.shown.id, s), e.shown.notAfter)
 	}

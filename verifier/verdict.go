@@ -31,6 +31,11 @@ type Staple struct {
 	Head         *proof.Head // nil unless Log signed it
 	ValidUntil   time.Time   // when Head passes the maximum age
 	Err          error       // nil if the staple counts
+
+	// Committee is the one whose quorum vouches, with Cosignature; Committee.Signers names the members.
+	// It is nil if none does, or if Log has no committee in Config.Committees.
+	Committee   *proof.Committee
+	Cosignature proof.Cosignature
 }
 
 // Check judges a connection's proofs as of now. The error is the reason for a refusal, and the
@@ -38,7 +43,7 @@ type Staple struct {
 // does not call Report. With Config.Fetch it may wait for the logs.
 //
 // Once the handshake is complete, the logs' feeds prolong its staples, as for [Verifier.Watch].
-// Without FollowRevocations, PollRevocations or Fetch, a healthy peer fails with [ErrTooOld] when its
+// With neither Fetch nor a feed that may prolong it, a healthy peer fails with [ErrTooOld] when its
 // connection outlives the staple. That calls for a new connection, by [Verdict.ValidUntil].
 func (v *Verifier) Check(cs tls.ConnectionState) (Verdict, error) {
 	return v.enforcer.verdict(&cs)

@@ -11,8 +11,9 @@
 //
 // [Verifier.Check] explains the verdict on a connection, and says until when it holds.
 //
-// Three options in [Config] go further. FollowRevocations hears of each revocation as it happens.
+// Four options in [Config] go further. FollowRevocations hears of each revocation as it happens.
 // Disconnect, or [Verifier.Watch], ends open connections. Fetch admits peers that cannot staple.
+// Committees stops taking a log's word, and asks for that of its cosigners too.
 package verifier
 
 import (

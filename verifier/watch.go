@@ -17,7 +17,8 @@ import (
 //
 // A peer is current for as long as its staple is fresh. With FollowRevocations or PollRevocations
 // it stays so while the log's feed arrives without a gap, and with Fetch while the logs prove it.
-// A revocation ends that at once, and so does the certificate's expiry.
+// Under a committee only Fetch keeps it so. A revocation ends that at once, and so does the
+// certificate's expiry.
 //
 // Watch works whatever Config.Disconnect says. Report is told of each call of end, and under
 // ReportOnly is told instead. A client that sent no certificate is left alone. Config.Hosts does not
