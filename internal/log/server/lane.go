@@ -34,6 +34,8 @@ func newLane(requests int64, workers int) *lane {
 // lanes gives each kind of work its own lane, so that a flood of one leaves room for staples.
 type lanes struct {
 	light, staples, submissions, revocations, presented, bulk, absence, blobs, uploads, reports, followers *lane
+
+	hashTiles, dataTiles *lane // issuers go with the hashes
 }
 
 func newLanes() lanes {
@@ -50,6 +52,8 @@ func newLanes() lanes {
 		uploads:     newLane(64, 1),
 		reports:     newLane(64, 1),
 		followers:   newLane(8192, cores), // most of them only wait
+		hashTiles:   newLane(256, max(1, cores/2)),
+		dataTiles:   newLane(32, max(1, cores/2)),
 	}
 }
 

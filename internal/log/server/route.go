@@ -40,7 +40,6 @@ func newRouter(cfg Config) *router {
 func (rt *router) route(pattern string, l *lane, h handler) {
 	rt.mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
 		start := time.Now()
-		w.Header().Set("Cache-Control", "no-store")
 		req, err := l.admit(w, r, rt.proxies.clientOf(r))
 		if err == nil {
 			defer req.release()

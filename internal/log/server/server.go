@@ -39,6 +39,7 @@ type Server struct {
 // New returns the server of cfg.Log.
 func New(cfg Config) *Server {
 	ct := ctRoutes{log: cfg.Log}
+	tiles := tileRoutes{log: cfg.Log}
 	proofs := proofRoutes{log: cfg.Log}
 	feeds := feedRoutes{log: cfg.Log, shutdowns: new(shutdowns)}
 	health := healthRoutes{log: cfg.Log}
@@ -56,7 +57,11 @@ func New(cfg Config) *Server {
 	r.route("GET "+api.PathEntries, lanes.bulk, asJSON(ct.entries))
 	r.route("GET "+api.PathRoots, lanes.staples, roots.get)
 	r.route("GET "+api.PathEntryAndProof, lanes.bulk, asJSON(ct.entryAndProof))
+
 	r.route("GET "+api.PathCheckpoint, lanes.light, ct.checkpoint)
+	r.route("GET "+api.PathTile+"{path...}", lanes.hashTiles, tiles.hashes)
+	r.route("GET "+api.PathTile+"data/{path...}", lanes.dataTiles, tiles.data)
+	r.route("GET "+api.PathIssuer+"{fingerprint}", lanes.hashTiles, tiles.issuer)
 
 	r.route("GET "+api.PathHead, lanes.light, asJSON(proofs.head))
 	r.route("POST "+api.PathHead, lanes.presented, asJSON(proofs.present))
@@ -91,6 +96,7 @@ func New(cfg Config) *Server {
 // may or may not strip that.
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("X-Content-Type-Options", "nosniff")
+	w.Header().Set("Cache-Control", "no-store") // unless a route knows better; caches keep a bare 404
 	if e := checkHeader(r); e != nil {
 		sendRefusal(w, http.StatusRequestHeaderFieldsTooLarge, e)
 		return
