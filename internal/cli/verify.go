@@ -4,18 +4,23 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
+	"os"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ctstaple/ctstaple/internal/audit/replay"
 	"github.com/ctstaple/ctstaple/internal/store"
+	"github.com/ctstaple/ctstaple/internal/store/cache"
 )
 
 type verifyCommand struct {
 	out *output
 
-	log storedLog
+	log      storedLog
+	cacheDir string
+	cacheMiB uint32
 }
 
 func newVerifyCommand(out *output) *cobra.Command {
@@ -25,7 +30,7 @@ func newVerifyCommand(out *output) *cobra.Command {
 		Short: "Check everything that a log has stored",
 		Long: `Check every stored entry, chain, authority, search root and accumulator step, the
 stored head and the record of the last head. It needs log.json but no key, and writes
-nothing.
+nothing to the log. Its working state, about 400 bytes an entry, goes to a temporary folder.
 
 Stop a log that uses the embedded store first; one on PostgreSQL may keep running.
 Exit status: 0 consistent, 1 damaged, 2 could not tell.`,
@@ -34,6 +39,8 @@ Exit status: 0 consistent, 1 damaged, 2 could not tell.`,
 		RunE:    c.run,
 	}
 	c.log.addFlags(cmd, "the database")
+	cmd.Flags().StringVar(&c.cacheDir, "cache-dir", "", "`folder` in which to make the temporary one (default: the system's, unless that is in memory)")
+	cmd.Flags().Uint32Var(&c.cacheMiB, "cache-mib", cache.DefaultBytes>>20, "`MiB` of the working state to keep in memory")
 	return cmd
 }
 
@@ -63,7 +70,16 @@ func (c *verifyCommand) verify(ctx context.Context) (verifyResult, error) {
 	}
 	defer s.Close()
 
-	head, err := replay.VerifyStore(ctx, identity, s, replay.StoreOptions{Heads: heads, Progress: replay.LogProgress(logger, time.Now)})
+	cacheDir, err := c.makeCacheDir(logger)
+	if err != nil {
+		return verifyResult{}, err
+	}
+	defer os.RemoveAll(cacheDir)
+
+	head, err := replay.VerifyStore(ctx, identity, s, replay.StoreOptions{
+		Heads: heads, Progress: replay.LogProgress(logger, time.Now),
+		CacheDir: cacheDir, CacheBytes: int64(c.cacheMiB) << 20,
+	})
 	if err != nil {
 		return verifyResult{}, err
 	}
@@ -73,6 +89,31 @@ func (c *verifyCommand) verify(ctx context.Context) (verifyResult, error) {
 		r.Head = head.Time
 	}
 	return r, nil
+}
+
+// makeCacheDir returns a new folder on a disk. If the system has none to write to, it returns "",
+// and the working state stays in memory.
+func (c *verifyCommand) makeCacheDir(logger *slog.Logger) (string, error) {
+	const pattern = "ctstaple-verify-"
+	if c.cacheDir != "" {
+		dir, err := os.MkdirTemp(c.cacheDir, pattern)
+		if err != nil {
+			return "", fmt.Errorf("--cache-dir: %w", err)
+		}
+		return dir, nil
+	}
+
+	userCache, _ := os.UserCacheDir()
+	for _, parent := range []string{os.TempDir(), "/var/tmp", userCache} {
+		if parent == "" || isInMemory(parent) {
+			continue
+		}
+		if dir, err := os.MkdirTemp(parent, pattern); err == nil {
+			return dir, nil
+		}
+	}
+	logger.Warn("no temporary folder is on a disk, so memory will grow with the log; name one with --cache-dir")
+	return "", nil
 }
 
 type verifyResult struct {

@@ -1,9 +1,11 @@
 package follow
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"slices"
 	"sync/atomic"
 
@@ -14,22 +16,23 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-const resumePage = 4096
-
 // A History is a log's latest head, and the first of the leaves under it. It stages its changes in
-// a state folder. Head is safe for concurrent use, and the other methods are for one goroutine.
+// a state folder, and keeps the tree over the leaves in a cache. Head is safe for concurrent use,
+// and the other methods are for one goroutine.
 type History struct {
-	client   *Client
-	folder   *state.Folder
-	position *state.Position
+	client     *Client
+	downloader *downloader
+	folder     *state.Folder
+	position   *state.Position
 
-	head  atomic.Pointer[proof.Head]
-	chron replay.Chron // the tree over the stored leaves
+	head     atomic.Pointer[proof.Head]
+	chron    *replay.Chron // the tree over the stored leaves
+	mismatch error         // between that tree and the leaves
 }
 
-// NewHistory returns the history that folder has. Call Resume before anything else.
+// NewHistory returns the history that folder has. Call LoadHead and then Resume before anything else.
 func NewHistory(client *Client, folder *state.Folder) *History {
-	return &History{client: client, folder: folder, position: &folder.Checkpoint.Position}
+	return &History{client: client, downloader: newDownloader(client), folder: folder, position: &folder.Checkpoint.Position}
 }
 
 // Head returns the latest head, or nil before the first.
@@ -46,57 +49,116 @@ func (h *History) Size() uint64 {
 // Stored returns the number of leaves stored.
 func (h *History) Stored() uint64 { return h.position.Stored }
 
+// Err returns why the cached tree cannot be trusted until the next Resume, or nil.
+func (h *History) Err() error {
+	if err := h.chron.Err(); err != nil {
+		return err
+	}
+	return h.mismatch
+}
+
+// noteMismatch records that a stored leaf and the cached tree disagree. Which of the two is damaged
+// shows when the tree is built again.
+func (h *History) noteMismatch(index uint64) error {
+	h.mismatch = fmt.Errorf("the cached tree does not have the stored entry %d", index)
+	return h.Err()
+}
+
 // RootAt returns the root over the first size leaves, which must be stored.
 func (h *History) RootAt(size uint64) ([32]byte, error) {
 	if size > h.Stored() {
 		return [32]byte{}, fmt.Errorf("only %d leaves are stored, not %d", h.Stored(), size)
 	}
-	return h.chron.Root(size), nil
+	if size > h.chron.Size() {
+		return [32]byte{}, h.noteMismatch(size - 1)
+	}
+	root := h.chron.Root(size)
+	return root, h.Err()
 }
 
-// Resume rebuilds the tree from the stored leaves, and checks it against the stored head. It shows
-// each page of leaves to visit, so that a start reads them only once.
-func (h *History) Resume(ctx context.Context, log *proof.Log, visit func(start uint64, leaves [][]byte) error) error {
-	stored := h.Stored()
-	if h.position.Head == nil && stored == 0 {
+// LoadHead reads the stored head, if there is one.
+func (h *History) LoadHead(log *proof.Log) error {
+	if h.position.Head == nil && h.Stored() == 0 {
 		return nil
 	}
 	head, err := replay.VerifyHead(log, h.position.Head)
-	if err != nil {
-		return err
-	}
 	h.head.Store(head)
-	if stored == 0 {
-		return nil
-	}
-
-	for start := uint64(0); start < stored; start += resumePage {
-		leaves, err := h.folder.SavedLeaves(ctx, start, int(min(resumePage, stored-start)))
-		if err == nil {
-			err = visit(start, leaves)
-		}
-		if err := errors.Join(err, ctx.Err()); err != nil {
-			return err
-		}
-		h.chron.Append(leaves...)
-	}
-
-	last, err := h.folder.Leaf(ctx, stored-1)
-	if err != nil {
-		return err
-	}
-	return h.checkSigned(evidence.Leaf{Index: stored - 1, Leaf: last, Path: h.position.Path})
+	return err
 }
 
-// checkSigned checks that the leaves in the tree are the first under the head, given the last of
-// them with its audit path.
-func (h *History) checkSigned(last evidence.Leaf) error {
-	head := h.Head()
-	path, err := last.Verify(head)
-	if err != nil || replay.PrefixRoot(last.Index, head.Size(), last.Leaf, path) != h.chron.Root(h.chron.Size()) {
-		return fmt.Errorf("the first %d entries are not those that the log signed", h.chron.Size())
+// Resume takes over a tree of the first stored leaves, adds the rest, and checks the result against
+// the stored head. It shows each page of those leaves to visit once the tree has it.
+func (h *History) Resume(ctx context.Context, chron *replay.Chron, visit func(start uint64, leaves [][]byte) error) error {
+	h.chron = chron
+	h.mismatch = errors.New("the cached tree has yet to be checked")
+	for leaves, err := range h.folder.SavedPages(ctx, chron.Size(), h.Stored()) {
+		if err != nil {
+			return err
+		}
+		start := chron.Size()
+		chron.Append(leaves...)
+		if err := visit(start, leaves); err != nil {
+			return err
+		}
 	}
+
+	edge, err := h.edge(ctx)
+	if err != nil {
+		return err
+	}
+	if chron.Size() != edge.Size() || chron.Root(chron.Size()) != edge.Root() {
+		return cmp.Or(chron.Err(), errNotSigned(h.Stored()))
+	}
+	h.mismatch = nil
 	return nil
+}
+
+// LeafCheck returns a function that reads all the leaves that are stored now, and checks that the
+// log signed them. That function may run beside the History's other methods.
+func (h *History) LeafCheck(ctx context.Context) (func(context.Context) error, error) {
+	signed, err := h.edge(ctx)
+	return func(ctx context.Context) error {
+		var read replay.Edge
+		for leaves, err := range h.folder.SavedPages(ctx, 0, signed.Size()) {
+			if err != nil {
+				return err
+			}
+			read.Append(leaves...)
+		}
+		if read.Root() != signed.Root() {
+			return errNotSigned(signed.Size())
+		}
+		return nil
+	}, err
+}
+
+// edge returns the edge of the stored leaves as the head has it. It does not use the cache.
+func (h *History) edge(ctx context.Context) (replay.Edge, error) {
+	if h.Stored() == 0 {
+		return replay.Edge{}, nil
+	}
+	last, err := h.folder.Leaf(ctx, h.Stored()-1)
+	if err != nil {
+		return replay.Edge{}, err
+	}
+	edge, _, err := signedEdge(h.Head(), h.Stored()-1, last, h.position.Path)
+	if err != nil {
+		return replay.Edge{}, h.folder.Fail(errNotSigned(h.Stored()))
+	}
+	return edge, nil
+}
+
+// signedEdge checks that a leaf is under head, and returns the edge that ends with it, and its path.
+func signedEdge(head *proof.Head, index uint64, leaf []byte, path [][]byte) (replay.Edge, proof.Inclusion, error) {
+	verified, err := evidence.Leaf{Index: index, Leaf: leaf, Path: path}.Verify(head)
+	if err != nil {
+		return replay.Edge{}, nil, err
+	}
+	return replay.EdgeAt(index, head.Size(), leaf, verified), verified, nil
+}
+
+func errNotSigned(size uint64) error {
+	return fmt.Errorf("the first %d entries are not those that the log signed", size)
 }
 
 // FetchLinks returns the leaves that tie this history to a larger head, proved under that head:
@@ -120,48 +182,33 @@ func (h *History) Advance(head *proof.Head, links []evidence.Leaf) {
 	h.head.Store(head)
 }
 
-// Extend fetches the next page of entries, offers it to accept, and stages its leaves. After an
-// error, from accept or not, the history is as it was.
-func (h *History) Extend(ctx context.Context, accept func(leaves, extras [][]byte) error) error {
-	leaves, extras, err := h.client.Entries(ctx, h.Stored(), min(api.MaxPage, h.Head().Size()-h.Stored()))
-	if err != nil {
-		return err
-	}
-
-	h.chron.Append(leaves...)
-	defer func() { h.chron.Truncate(h.Stored()) }() // drops the page again unless it gets stored
-
-	// The page may have been spoiled on the way, so accept sees it only once it is known to be signed.
-	path, err := h.lastPath(ctx)
-	if err != nil {
-		return err
-	}
-	if err := h.checkSigned(evidence.Leaf{Index: h.chron.Size() - 1, Leaf: leaves[len(leaves)-1], Path: path}); err != nil {
-		return err
-	}
-	if err := accept(leaves, extras); err != nil {
-		return err
-	}
-
-	h.folder.StageLeaves(leaves)
-	h.position.Stored = h.chron.Size()
-	h.position.Path = path
-	return nil
-}
-
-// lastPath returns the audit path of the tree's last leaf under the head. It asks the log unless
-// the tree is complete.
-func (h *History) lastPath(ctx context.Context) ([][]byte, error) {
-	head := h.Head()
-	last := h.chron.Size() - 1
-	if h.chron.Size() == head.Size() {
-		return api.FormatHashes(h.chron.Prove(last, head.Size())), nil
-	}
-	fetched, err := h.client.Leaves(ctx, head, last)
+// Unstored returns the entries under the latest head that follow the stored ones. A page may be
+// spoiled on the way, so the source gives it only once it is known to be signed. The source may run
+// beside the History's other methods, but the head must stay until its pages have gone to Extend.
+func (h *History) Unstored(ctx context.Context) (replay.Source, error) {
+	edge, err := h.edge(ctx)
 	if err != nil {
 		return nil, err
 	}
-	return fetched[0].Path, nil
+	return h.downloader.pages(h.Head(), edge), nil
+}
+
+// Extend stages the next page from Unstored, and calls judge, which can prove the page's leaves.
+// If that fails, the history is as it was.
+func (h *History) Extend(page replay.Page, judge func() error) error {
+	before := *h.position
+	h.chron.Append(page.Leaves...)
+	h.folder.StageLeaves(page.Leaves)
+	h.position.Stored = h.chron.Size()
+	h.position.Path = api.FormatHashes(page.Path)
+
+	err := judge()
+	if err != nil {
+		*h.position = before
+		h.folder.UnstageLeaves(len(page.Leaves))
+		h.chron.Truncate(before.Stored)
+	}
+	return err
 }
 
 // Prove returns leaves with their audit paths under the latest head. It asks the log only if some
@@ -170,6 +217,9 @@ func (h *History) Prove(ctx context.Context, indexes ...uint64) ([]evidence.Leaf
 	head := h.Head()
 	if slices.ContainsFunc(indexes, func(index uint64) bool { return index >= h.Stored() }) {
 		return h.client.Leaves(ctx, head, indexes...)
+	}
+	if err := h.Err(); err != nil {
+		return nil, err
 	}
 	lastPath, err := api.ParseHashes(h.position.Path)
 	if err != nil {
@@ -184,15 +234,67 @@ func (h *History) Prove(ctx context.Context, indexes ...uint64) ([]evidence.Leaf
 		}
 		path := h.chron.ProveWithin(index, head.Size(), lastPath)
 		leaves[i] = evidence.Leaf{Index: index, Leaf: leaf, Path: api.FormatHashes(path)}
+		if _, err := leaves[i].Verify(head); err != nil {
+			return nil, h.noteMismatch(index)
+		}
 	}
 	return leaves, nil
 }
 
+// Leaves is Prove for a caller that needs no paths.
+func (h *History) Leaves(ctx context.Context, indexes ...uint64) ([][]byte, error) {
+	leaves := make([][]byte, len(indexes))
+	if slices.ContainsFunc(indexes, func(index uint64) bool { return index >= h.Stored() }) {
+		proved, err := h.client.Leaves(ctx, h.Head(), indexes...)
+		for i, leaf := range proved {
+			leaves[i] = leaf.Leaf
+		}
+		return leaves, err
+	}
+
+	for i, index := range indexes {
+		leaf, err := h.folder.Leaf(ctx, index)
+		if err != nil {
+			return nil, err
+		}
+		if err := h.checkStored(index, leaf); err != nil {
+			return nil, err
+		}
+		leaves[i] = leaf
+	}
+	return leaves, nil
+}
+
+func (h *History) checkStored(index uint64, leaf []byte) error {
+	if err := h.Err(); err != nil {
+		return err
+	}
+	if !h.chron.Has(index, leaf) {
+		return h.noteMismatch(index)
+	}
+	return nil
+}
+
+// Saved returns the committed leaves in [start, end), a page at a time.
+func (h *History) Saved(ctx context.Context, start, end uint64) iter.Seq2[[][]byte, error] {
+	return func(yield func([][]byte, error) bool) {
+		for leaves, err := range h.folder.SavedPages(ctx, start, end) {
+			for i := 0; i < len(leaves) && err == nil; i++ {
+				err = h.checkStored(start+uint64(i), leaves[i])
+			}
+			start += uint64(len(leaves))
+			if !yield(leaves, err) || err != nil {
+				return
+			}
+		}
+	}
+}
+
 // Entry parses a stored leaf.
 func (h *History) Entry(ctx context.Context, index uint64) (replay.Entry, error) {
-	leaf, err := h.folder.Leaf(ctx, index)
+	leaves, err := h.Leaves(ctx, index)
 	if err != nil {
 		return replay.Entry{}, err
 	}
-	return replay.Parse(index, leaf)
+	return replay.Parse(index, leaves[0])
 }

@@ -20,6 +20,7 @@ type entryJudge struct {
 	blobs    replay.Blobs
 	accuser  *accuser
 	replayer *replay.Replayer
+	cache    *cacheKeeper
 	saved    *state.Replay
 }
 
@@ -28,28 +29,24 @@ func (j *entryJudge) replayed() *replay.Replayer { return j.replayer }
 // halted returns the fault that the replay cannot pass, or "" if there is none.
 func (j *entryJudge) halted() string { return j.saved.Halted }
 
-// restore applies those of a page of stored leaves that passed the replay in an earlier run.
-func (j *entryJudge) restore(start uint64, leaves [][]byte) error {
-	if start >= j.saved.Applied {
-		return nil
-	}
-	return j.replayer.Restore(leaves[:min(uint64(len(leaves)), j.saved.Applied-start)])
-}
-
-// replayPage stages the next entries with their alerts. After an error nothing has changed.
-func (j *entryJudge) replayPage(ctx context.Context) error {
-	var faults []*replay.Fault
-	err := j.history.Extend(ctx, func(leaves, extras [][]byte) (err error) {
-		faults, err = j.replayer.Apply(ctx, leaves, extras)
+// replayPage stages the next entries with their alerts. After an error none of the entries is staged.
+func (j *entryJudge) replayPage(ctx context.Context, page *replay.CheckedPage) error {
+	faults, err := j.replayer.Apply(page)
+	if err != nil {
 		return err
+	}
+	err = j.history.Extend(page.Page, func() error {
+		for _, fault := range faults {
+			if err := j.report(ctx, fault); err != nil {
+				return err
+			}
+		}
+		return j.cache.err()
 	})
 	if err != nil {
 		return err
 	}
 
-	for _, fault := range faults {
-		j.report(ctx, fault)
-	}
 	j.saved.Applied = j.replayer.Size()
 	if j.saved.Applied < j.history.Stored() {
 		j.saved.Halted = faults[len(faults)-1].Error()
@@ -58,28 +55,48 @@ func (j *entryJudge) replayPage(ctx context.Context) error {
 }
 
 // checkExpiries reports a certificate that is overdue under a head of exactly the entries replayed.
-func (j *entryJudge) checkExpiries(head *proof.Head) {
-	if fault := j.replayer.CheckExpiries(head.Signed()); fault != nil {
-		j.accuser.suspect(fmt.Sprint("overdue/", fault.Index), fault.Error())
+func (j *entryJudge) checkExpiries(head *proof.Head) error {
+	fault, err := j.replayer.CheckExpiries(head.Signed())
+	if fault == nil {
+		return err
 	}
+	key := fmt.Sprint("overdue/", fault.Index)
+	if j.accuser.alerts.Raised(key) {
+		return nil
+	}
+	if err := j.cache.vouch(); err != nil {
+		return err
+	}
+	j.accuser.suspect(key, fault.Error())
+	return nil
 }
 
-// report raises the alert for a fault in a stored entry, with evidence if there can be any.
-func (j *entryJudge) report(ctx context.Context, fault *replay.Fault) {
+// report raises the alert for a fault in a stored entry, with evidence if there can be any. An error
+// means that the cache must first be built again.
+func (j *entryJudge) report(ctx context.Context, fault *replay.Fault) error {
 	subject := strconv.FormatUint(fault.Index, 10)
-	candidates, err := j.candidates(ctx, fault)
+	candidates, unproved := j.candidates(ctx, fault)
 	for _, f := range candidates {
 		f.Head = j.history.Head().Signed().Bytes()
 		if finding := j.accuser.accuse(subject, f); finding != "" {
-			return
+			return nil
 		}
 	}
 
-	what := fault.Error()
+	err := j.cache.err()
+	if restsOnCache := fault.Rule == replay.RuleState || fault.Rule == replay.RuleBlockedKey; restsOnCache {
+		err = j.cache.vouch()
+	}
 	if err != nil {
-		what += fmt.Sprintf(" (%v)", err)
+		return err
+	}
+
+	what := fault.Error()
+	if unproved != nil {
+		what += fmt.Sprintf(" (%v)", unproved)
 	}
 	j.accuser.suspect(fmt.Sprintf("entry/%s/%d", subject, fault.Rule), what)
+	return nil
 }
 
 // candidates returns the files that might prove a fault. An error says why there are no more.
@@ -132,7 +149,7 @@ func (j *entryJudge) pairings(ctx context.Context, fault *replay.Fault, e replay
 	if fault.Rule != replay.RuleChain {
 		pairings = append(pairings, pairing{kind: evidence.BadEntry, other: fault.Index - 1, updates: j.replayer.ProveUpdates(e)})
 	}
-	if first, ok := j.replayer.First(e.ID); ok {
+	if status, first, err := j.replayer.Status(e.ID); err == nil && status != proof.Unknown {
 		pairings = append(pairings, pairing{kind: evidence.SwappedCertificate, other: first})
 	}
 	return pairings

@@ -31,6 +31,7 @@ type gossipJudge struct {
 	history    *follow.History
 	heads      *headJudge
 	entries    *entryJudge
+	cache      *cacheKeeper
 	accuser    *accuser
 	light      bool
 	stallAfter time.Duration
@@ -71,6 +72,8 @@ func (j *gossipJudge) settle(ctx context.Context) (failure error) {
 
 		err := j.judge(ctx, s.File)
 		switch {
+		case j.cache.err() != nil: // it is judged again once the cache is sound
+			kept = append(kept, s)
 		case errors.Is(err, errNotYet) && j.isOverdue(s):
 			j.accuser.suspect("ahead/"+s.Received.Format(time.DateOnly), fmt.Sprintf(
 				"gossip brought a head or an SCT that the log signed, and the log does not show the entries for it (%x%x)", s.Other, s.Signature))
@@ -172,8 +175,10 @@ func (j *gossipJudge) addStatus(ctx context.Context, f *evidence.File, name name
 	}
 
 	// The certificate ended after the witness was made. Only the entries tell when it began.
-	first, known := j.entries.replayed().First(id)
+	status, first, err := j.entries.replayed().Status(id)
+	known := status != proof.Unknown
 	switch {
+	case err != nil:
 	case !known && (j.light || j.entries.halted() != ""):
 		return nil
 	case !known || head.Size() != j.history.Head().Size():

@@ -23,7 +23,7 @@ import (
 // ErrMisbehaved means that the log's present state is proved wrong.
 var ErrMisbehaved = errors.New("the log has misbehaved")
 
-// A Config describes a judge of one log. All but Light are required.
+// A Config describes a judge of one log. All but Light and the cache are required.
 type Config struct {
 	Log     *proof.Log
 	Client  *follow.Client
@@ -32,6 +32,10 @@ type Config struct {
 
 	Alerts      alert.Raiser // is told of all that the judge finds
 	EvidenceDir string
+
+	// As for replay.OpenCache.
+	CacheDir   string
+	CacheBytes int64
 
 	Light      bool          // fetch and replay no entries
 	StallAfter time.Duration // how long the log may be silent or away
@@ -51,6 +55,7 @@ type Judge struct {
 	now     func() time.Time
 	logger  *slog.Logger
 
+	cache    *cacheKeeper
 	accuser  *accuser
 	heads    *headJudge
 	entries  *entryJudge
@@ -58,43 +63,54 @@ type Judge struct {
 	liveness *liveness
 }
 
-// New returns a judge. Call Resume before anything else.
-func New(cfg Config) *Judge {
+// Open returns a judge that goes on from the state folder. It makes no request.
+func Open(ctx context.Context, cfg Config) (*Judge, error) {
+	if err := cfg.History.LoadHead(cfg.Log); err != nil {
+		return nil, fmt.Errorf("resuming from %s: %w", cfg.Folder.Dir(), err)
+	}
+	cache, err := replay.OpenCache(cfg.CacheDir, cfg.CacheBytes, cfg.Logger)
+	if err != nil {
+		return nil, err
+	}
+
+	j := assemble(cfg, cache)
+	if err := j.cache.resume(ctx); err != nil {
+		return nil, errors.Join(fmt.Errorf("resuming from %s: %w", cfg.Folder.Dir(), err), cache.Close())
+	}
+	j.liveness.resume(j.history.Head())
+	return j, nil
+}
+
+func assemble(cfg Config, cache *replay.Cache) *Judge {
 	saved := &cfg.Folder.Checkpoint
-	replayer := replay.New(cfg.Log, cfg.Client.Blob)
-	replayer.Refetch = cfg.Client.Extra
+	replayer := replay.New(replay.Config{Log: cfg.Log, Cache: cache, Blobs: cfg.Client.Blob, Refetch: cfg.Client.Extra})
 
 	j := &Judge{log: cfg.Log, client: cfg.Client, history: cfg.History, folder: cfg.Folder, light: cfg.Light, now: cfg.Now, logger: cfg.Logger}
+	j.cache = &cacheKeeper{cache: cache, replayer: replayer, history: cfg.History, folder: cfg.Folder, logger: cfg.Logger}
 	j.accuser = &accuser{log: cfg.Log, dir: cfg.EvidenceDir, folder: cfg.Folder, alerts: cfg.Alerts}
 	j.heads = &headJudge{log: cfg.Log, client: cfg.Client, history: cfg.History, accuser: j.accuser}
-	j.entries = &entryJudge{history: cfg.History, blobs: cfg.Client.Blob, accuser: j.accuser, replayer: replayer, saved: &saved.Replay}
+	j.entries = &entryJudge{history: cfg.History, blobs: cfg.Client.Blob, accuser: j.accuser, replayer: replayer, cache: j.cache, saved: &saved.Replay}
 	j.liveness = &liveness{alerts: cfg.Alerts, stallAfter: cfg.StallAfter, now: cfg.Now, failingSince: &saved.FailingSince, outages: &saved.Outages}
 	j.gossip = &gossipJudge{
-		log: cfg.Log, history: cfg.History, heads: j.heads, entries: j.entries, accuser: j.accuser,
+		log: cfg.Log, history: cfg.History, heads: j.heads, entries: j.entries, cache: j.cache, accuser: j.accuser,
 		light: cfg.Light, stallAfter: cfg.StallAfter, inbox: &Inbox{log: cfg.Log, now: cfg.Now}, waiting: &saved.Gossip,
 	}
 	return j
 }
 
-// Resume rebuilds the history and the replay from the state folder. It makes no request.
-func (j *Judge) Resume(ctx context.Context) error {
-	progress := replay.LogProgress(j.logger, time.Now)
-	err := j.history.Resume(ctx, j.log, func(start uint64, leaves [][]byte) error {
-		if err := j.entries.restore(start, leaves); err != nil {
-			return err
-		}
-		progress(start+uint64(len(leaves)), j.history.Stored())
-		return nil
-	})
-	if err != nil {
-		return fmt.Errorf("resuming from %s: %w", j.folder.Dir(), err)
-	}
-	j.liveness.resume(j.history.Head())
-	return nil
+// Close saves and releases the cache. The state folder must still be open.
+func (j *Judge) Close() error { return j.cache.close() }
+
+// WithCache runs a step that reads the History or the replayed state. If the cache under those has
+// failed, before the step or in it, it builds the cache again and repeats the step.
+func (j *Judge) WithCache(ctx context.Context, step func(context.Context) error) error {
+	return j.cache.with(ctx, step)
 }
 
 // CatchUp fetches the log's latest head and the entries under it, and judges them.
-func (j *Judge) CatchUp(ctx context.Context) error {
+func (j *Judge) CatchUp(ctx context.Context) error { return j.cache.with(ctx, j.catchUp) }
+
+func (j *Judge) catchUp(ctx context.Context) error {
 	if fault := j.entries.halted(); fault != "" {
 		return fmt.Errorf("%w, and cannot be followed past %s", ErrMisbehaved, fault)
 	}
@@ -119,16 +135,29 @@ func (j *Judge) CatchUp(ctx context.Context) error {
 		if err := j.replayUpTo(ctx, head.Size()); err != nil {
 			return err
 		}
-		j.entries.checkExpiries(head)
+		if err := j.entries.checkExpiries(head); err != nil {
+			return err
+		}
 	}
 	return j.heads.checkAgainstEntries(ctx, head)
 }
 
 // replayUpTo commits after each page, so that a long replay survives a restart.
 func (j *Judge) replayUpTo(ctx context.Context, size uint64) error {
+	if j.history.Stored() == size {
+		return nil
+	}
+	source, err := j.history.Unstored(ctx)
+	if err != nil {
+		return err
+	}
+
 	progress := replay.LogProgress(j.logger, j.now)
-	for j.history.Stored() < size {
-		if err := j.entries.replayPage(ctx); err != nil {
+	for page, err := range j.Replayed().Check(ctx, source) {
+		if err != nil {
+			return err
+		}
+		if err := j.entries.replayPage(ctx, page); err != nil {
 			return err
 		}
 		j.liveness.noteAnswer()
@@ -138,6 +167,9 @@ func (j *Judge) replayUpTo(ctx context.Context, size uint64) error {
 
 		if fault := j.entries.halted(); fault != "" {
 			return fmt.Errorf("%w: %s", ErrMisbehaved, fault)
+		}
+		if err := j.Replayed().CheckpointIfDue(); err != nil {
+			return err
 		}
 		progress(j.history.Stored(), size)
 	}
@@ -157,9 +189,10 @@ func (j *Judge) Inbox() *Inbox { return j.gossip.inbox }
 func (j *Judge) StageGossip() bool { return j.gossip.stage() }
 
 // SettleGossip judges the gossip that can be judged by now, and stages the rest for a later call.
-func (j *Judge) SettleGossip(ctx context.Context) error { return j.gossip.settle(ctx) }
+func (j *Judge) SettleGossip(ctx context.Context) error { return j.cache.with(ctx, j.gossip.settle) }
 
 // Replayed returns the state that the entries judged so far lead to. The caller only reads it.
+// If its cache has failed, the next CatchUp builds that again.
 func (j *Judge) Replayed() *replay.Replayer { return j.entries.replayed() }
 
 // Lookup returns a listing, unchecked, and the head that it must be under, which has been judged.

@@ -194,7 +194,9 @@ type accuser struct {
 
 func newAccuser(h *history) *accuser {
 	a := &accuser{history: h}
-	replayer := replay.New(h.Identity, h.API.Blob)
+	cache := must(replay.OpenCache("", 0, nil))
+	defer cache.Close()
+	replayer := replay.New(replay.Config{Log: h.Identity, Cache: cache, Blobs: h.API.Blob})
 	for i, e := range must(h.API.Entries(h.t.Context(), 0, h.heads[len(h.heads)-1].Size-1)).Entries {
 		parsed := must(replay.Parse(uint64(i), e.Leaf))
 		a.leaves = append(a.leaves, e.Leaf)

@@ -110,22 +110,20 @@ func assemble(ctx context.Context, cfg Config, folder *state.Folder) (*Monitor, 
 
 	client := &follow.Client{API: &api.Client{URL: cfg.Log.URL(), HTTP: cfg.HTTP}, RetryPause: cfg.RetryPause}
 	history := follow.NewHistory(client, folder)
-	j := judge.New(judge.Config{
+	j, err := judge.Open(ctx, judge.Config{
 		Log: cfg.Log, Client: client, History: history, Folder: folder,
 		Alerts: outbox, EvidenceDir: filepath.Join(cfg.Dir, "evidence"),
+		CacheDir: filepath.Join(cfg.Dir, "cache", cfg.Log.ID().String()), CacheBytes: cfg.CacheBytes,
 		Light: cfg.Light, StallAfter: cfg.StallAfter, Now: cfg.Now, Logger: cfg.Logger,
-	})
-	watcher, err := watch.Open(ctx, watch.Config{
-		Patterns: cfg.Watch, OwnKeys: cfg.OwnKeys, OwnIssuers: cfg.OwnIssuers, Light: cfg.Light,
-		Client: client, History: history, Judge: j, Folder: folder, Alerts: outbox,
 	})
 	if err != nil {
 		return nil, err
 	}
+	watcher := watch.New(watch.Config{
+		Patterns: cfg.Watch, OwnKeys: cfg.OwnKeys, OwnIssuers: cfg.OwnIssuers, Light: cfg.Light,
+		Client: client, History: history, Judge: j, Folder: folder, Alerts: outbox,
+	})
 
-	if err := j.Resume(ctx); err != nil {
-		return nil, err
-	}
 	health := &health{now: cfg.Now, patience: cfg.Interval + cfg.StallAfter}
 	return &Monitor{cfg: cfg, folder: folder, history: history, judge: j, watcher: watcher, outbox: outbox, health: health}, nil
 }
@@ -136,7 +134,7 @@ func (m *Monitor) Close() error {
 	if changed := m.judge.StageGossip(); changed {
 		err = m.folder.Commit(context.Background())
 	}
-	return errors.Join(err, m.folder.Close())
+	return errors.Join(err, m.judge.Close(), m.folder.Close())
 }
 
 // A Report is the outcome of a poll.

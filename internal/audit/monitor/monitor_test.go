@@ -323,7 +323,7 @@ func TestResumesAndShowsProgress(t *testing.T) {
 	if report := must(o.Poll(t.Context())); report != (monitor.Report{Size: 10, Checked: 10}) || fmt.Sprint(starts) != "[4 6 8]" {
 		t.Errorf("got %+v from the pages at %v", report, starts)
 	}
-	if !strings.Contains(output.String(), "done=8 total=10 percent=80") {
+	if !strings.Contains(output.String(), "done=6 total=10 percent=60") || !strings.Contains(output.String(), "done=10 total=10") {
 		t.Errorf("no progress in %q", &output)
 	}
 }

@@ -27,14 +27,14 @@ func openParts(t *testing.T, log *proof.Log, folder *state.Folder, name string, 
 	raised := make(raisedKinds)
 	client := &follow.Client{API: &api.Client{URL: log.URL()}}
 	history := follow.NewHistory(client, folder)
-	j := judge.New(judge.Config{
+	j := must(judge.Open(t.Context(), judge.Config{
 		Log: log, Client: client, History: history, Folder: folder, Alerts: raised,
 		EvidenceDir: t.TempDir(), StallAfter: time.Hour, Now: now, Logger: slog.New(slog.DiscardHandler),
-	})
-	check(t, j.Resume(t.Context()))
-	watcher := must(watch.Open(t.Context(), watch.Config{
-		Patterns: must(names.ParseSearch(name, true)), Client: client, History: history, Judge: j, Folder: folder, Alerts: raised,
 	}))
+	t.Cleanup(func() { check(t, j.Close()) })
+	watcher := watch.New(watch.Config{
+		Patterns: must(names.ParseSearch(name, true)), Client: client, History: history, Judge: j, Folder: folder, Alerts: raised,
+	})
 	return j, watcher, raised
 }
 

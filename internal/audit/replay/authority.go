@@ -14,8 +14,11 @@ import (
 )
 
 const (
-	maxCachedSerials = 4 << 20 // 16 bytes each
+	maxCachedSerials = 2 << 20 // 16 bytes each; a list that has more is kept alone
 	minListCost      = 4096    // in serials, so that many short lists are bounded too
+
+	maxCachedAuthorityBytes = 1 << 20
+	minAuthorityCost        = 256
 )
 
 // The outcomes of checking an authority, other than a failure to read it.
@@ -28,15 +31,13 @@ var (
 	ErrUnjudged = errors.New("the revocation's authority cannot be judged")
 )
 
-// Authorities checks revocations. It is for one goroutine.
+// Authorities checks revocations. It is safe for concurrent use.
 type Authorities struct {
 	blobs Blobs
 
-	// These are caches, since a CRL or a compromised key revokes many certificates in a row.
-	lastDigest entry.Digest
-	last       []byte
-	lists      map[entry.Digest]parsedList
-	cost       int // of lists, in serials
+	// A CRL or a compromised key revokes many certificates in a row.
+	encoded memo[[]byte]
+	lists   memo[parsedList]
 }
 
 type parsedList struct {
@@ -46,7 +47,11 @@ type parsedList struct {
 
 // NewAuthorities returns a checker that reads authorities and CRLs from blobs.
 func NewAuthorities(blobs Blobs) *Authorities {
-	return &Authorities{blobs: blobs, lists: make(map[entry.Digest]parsedList)}
+	return &Authorities{
+		blobs:   blobs,
+		encoded: memo[[]byte]{limit: maxCachedAuthorityBytes},
+		lists:   memo[parsedList]{limit: maxCachedSerials},
+	}
 }
 
 // Check checks the authority of e, if its event needs one. It uses only bytes that the leaf
@@ -55,16 +60,15 @@ func (a *Authorities) Check(ctx context.Context, e Entry) error {
 	if !e.Event.HasAuthority() {
 		return nil
 	}
-	if a.last == nil || a.lastDigest != e.Authority {
+	encoded, err := a.encoded.get(e.Authority, func() ([]byte, int, error) {
 		encoded, err := a.blobs.Read(ctx, e.Authority, crl.MaxAuthority)
-		if err != nil {
-			return err
-		}
-		a.lastDigest = e.Authority
-		a.last = encoded
+		return encoded, minAuthorityCost + cap(encoded), err
+	})
+	if err != nil {
+		return err
 	}
 
-	authority, err := entry.ParseAuthority(a.last)
+	authority, err := entry.ParseAuthority(encoded)
 	switch {
 	case err != nil:
 		return fmt.Errorf("%w: %w", ErrNoAuthority, err)
@@ -174,24 +178,14 @@ func revocationPath(e Entry, ders [][]byte) (chain.Chain, error) {
 
 // list returns the CRL with a hash, or why it is not one. An error is a failure to read it.
 func (a *Authorities) list(ctx context.Context, digest entry.Digest) (parsedList, error) {
-	parsed, ok := a.lists[digest]
-	if ok {
-		return parsed, nil
-	}
-	read := func(r io.Reader) { parsed.list, parsed.err = crl.Read(r) }
-	if err := a.blobs.stream(ctx, digest, crl.MaxSize, read); err != nil {
-		return parsedList{}, err
-	}
-
-	cost := minListCost
-	if parsed.err == nil {
-		cost += parsed.list.Entries
-	}
-	a.cost += cost
-	if a.cost > maxCachedSerials {
-		clear(a.lists)
-		a.cost = cost
-	}
-	a.lists[digest] = parsed
-	return parsed, nil
+	return a.lists.get(digest, func() (parsed parsedList, cost int, _ error) {
+		read := func(r io.Reader) { parsed.list, parsed.err = crl.Read(r) }
+		if err := a.blobs.stream(ctx, digest, crl.MaxSize, read); err != nil {
+			return parsedList{}, 0, err
+		}
+		if parsed.err != nil {
+			return parsed, minListCost, nil
+		}
+		return parsed, minListCost + parsed.list.Entries, nil
+	})
 }

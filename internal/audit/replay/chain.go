@@ -1,6 +1,7 @@
 package replay
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -9,15 +10,24 @@ import (
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 )
 
-const maxCachedIssuers = 1024
+const (
+	// maxCachedChainBytes counts DER. Parsed, it takes several times as much.
+	maxCachedChainBytes = 2 << 20
+	minChainCost        = 1024
+)
 
-// A chainChecker checks RuleChain. It keeps the runs of issuers that it has found good, by their
-// hash, since most entries share a few.
-type chainChecker map[entry.Digest]chain.Chain
+// A chainChecker checks RuleChain. It is safe for concurrent use.
+type chainChecker struct {
+	good memo[chain.Chain] // runs of issuers, by their hash, since most entries share a few
+}
+
+func newChainChecker() *chainChecker {
+	return &chainChecker{good: memo[chain.Chain]{limit: maxCachedChainBytes}}
+}
 
 // check checks that the extra data b is a chain of signatures from the entry's certificate, and
 // yields the entry's ID. Which root it ends at does not matter: the log may have dropped it since.
-func (cache chainChecker) check(e Entry, b []byte) error {
+func (cc *chainChecker) check(e Entry, b []byte) error {
 	extra, err := entry.ParseExtra(e.Leaf, b)
 	if err != nil {
 		return err
@@ -26,7 +36,7 @@ func (cache chainChecker) check(e Entry, b []byte) error {
 	if err != nil {
 		return err
 	}
-	issuers, err := cache.checkIssuers(extra.Issuers)
+	issuers, err := cc.checkIssuers(extra.Issuers)
 	if err != nil {
 		return err
 	}
@@ -44,29 +54,33 @@ func (cache chainChecker) check(e Entry, b []byte) error {
 	return nil
 }
 
-func (cache chainChecker) checkIssuers(ders [][]byte) (chain.Chain, error) {
+func (cc *chainChecker) checkIssuers(ders [][]byte) (chain.Chain, error) {
 	encoded, err := entry.Extra{Issuers: ders}.Bytes()
 	if err != nil {
 		return nil, err
 	}
-	digest := sha256.Sum256(encoded)
-	if issuers, ok := cache[digest]; ok {
-		return issuers, nil
-	}
+	return cc.good.get(sha256.Sum256(encoded), func() (chain.Chain, int, error) {
+		issuers, err := parseIssuers(ders)
+		return issuers, minChainCost + len(encoded), err
+	})
+}
 
-	issuers, err := chain.Parse(ders)
+// parseIssuers parses certificates of which each is signed by the next. It copies them, so that
+// the result does not keep the rest of an entry in memory.
+func parseIssuers(ders [][]byte) (chain.Chain, error) {
+	copies := make([][]byte, len(ders))
+	for i, der := range ders {
+		copies[i] = bytes.Clone(der)
+	}
+	issuers, err := chain.Parse(copies)
 	if err != nil {
 		return nil, err
 	}
+
 	for i := 1; i < len(issuers); i++ {
 		if !chain.Signs(issuers[i], issuers[i-1]) {
 			return nil, fmt.Errorf("issuer %d of its chain is not signed by the next", i)
 		}
 	}
-
-	if len(cache) >= maxCachedIssuers {
-		clear(cache)
-	}
-	cache[digest] = issuers
 	return issuers, nil
 }

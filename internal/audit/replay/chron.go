@@ -10,11 +10,66 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// A Chron is a log's chronological tree (RFC 6962) in memory. The zero Chron is empty. Its methods
-// panic on a size or an index that it does not have.
+// A Chron is a log's chronological tree (RFC 6962). The zero Chron is empty, and is kept in memory.
+// The answers of one from a Cache count only if Err is nil afterwards. No method may be given a size
+// or an index that the tree does not have.
 type Chron struct {
-	hashes []tlog.Hash
+	hashes hashStore
 	size   uint64
+}
+
+// A hashStore keeps hashes at the positions that package tlog gives them.
+type hashStore interface {
+	tlog.HashReader
+	Put(position int64, hashes []tlog.Hash)
+	Err() error
+}
+
+// A hashTail holds the hashes from a position on in memory, and reads earlier ones elsewhere.
+type hashTail struct {
+	earlier tlog.HashReader
+	from    int64
+	hashes  []tlog.Hash
+}
+
+func (t *hashTail) ReadHashes(positions []int64) ([]tlog.Hash, error) {
+	hashes := make([]tlog.Hash, len(positions))
+	for i, p := range positions {
+		if p >= t.from {
+			hashes[i] = t.hashes[p-t.from]
+		} else {
+			hashes[i] = readHash(t.earlier, p)
+		}
+	}
+	return hashes, nil
+}
+
+func (t *hashTail) Put(position int64, hashes []tlog.Hash) {
+	t.hashes = append(t.hashes[:position-t.from], hashes...)
+}
+
+func (*hashTail) Err() error { return nil }
+
+// readHash returns zeros if it fails. The store keeps the error.
+func readHash(store tlog.HashReader, position int64) tlog.Hash {
+	hashes, err := store.ReadHashes([]int64{position})
+	if err != nil {
+		return tlog.Hash{}
+	}
+	return hashes[0]
+}
+
+// reader returns the tree's hashes for package tlog, whose functions then cannot fail.
+func (c *Chron) reader() *hashTail {
+	return &hashTail{earlier: c.hashes, from: tlog.StoredHashCount(int64(c.size))}
+}
+
+// Err returns the first failure to read the tree.
+func (c *Chron) Err() error {
+	if c.hashes == nil {
+		return nil
+	}
+	return c.hashes.Err()
 }
 
 // Size returns the number of leaves.
@@ -22,25 +77,27 @@ func (c *Chron) Size() uint64 { return c.size }
 
 // Append adds leaves.
 func (c *Chron) Append(leaves ...[]byte) {
+	if c.hashes == nil {
+		c.hashes = new(hashTail)
+	}
+	added := c.reader()
 	for _, leaf := range leaves {
-		c.hashes = append(c.hashes, must(tlog.StoredHashes(int64(c.size), leaf, c))...)
+		added.hashes = append(added.hashes, must(tlog.StoredHashes(int64(c.size), leaf, added))...)
 		c.size++
 	}
+	c.hashes.Put(added.from, added.hashes)
 }
 
 // Truncate drops the leaves from size on.
-func (c *Chron) Truncate(size uint64) {
-	c.hashes = c.hashes[:tlog.StoredHashCount(int64(size))]
-	c.size = size
+func (c *Chron) Truncate(size uint64) { c.size = size }
+
+// Has reports whether leaf is the one at index.
+func (c *Chron) Has(index uint64, leaf []byte) bool {
+	return c.leafHash(index) == tlog.RecordHash(leaf)
 }
 
-// ReadHashes implements tlog.HashReader.
-func (c *Chron) ReadHashes(positions []int64) ([]tlog.Hash, error) {
-	hashes := make([]tlog.Hash, len(positions))
-	for i, p := range positions {
-		hashes[i] = c.hashes[p]
-	}
-	return hashes, nil
+func (c *Chron) leafHash(index uint64) tlog.Hash {
+	return readHash(c.hashes, tlog.StoredHashIndex(0, int64(index)))
 }
 
 // Root returns the root over the first size leaves.
@@ -48,12 +105,12 @@ func (c *Chron) Root(size uint64) [32]byte {
 	if size == 0 {
 		return sha256.Sum256(nil)
 	}
-	return must(tlog.TreeHash(int64(size), c))
+	return must(tlog.TreeHash(int64(size), c.reader()))
 }
 
 // Prove returns the audit path of a leaf in the tree of the first size leaves.
 func (c *Chron) Prove(index, size uint64) (path proof.Inclusion) {
-	for _, h := range must(tlog.ProveRecord(int64(size), int64(index), c)) {
+	for _, h := range must(tlog.ProveRecord(int64(size), int64(index), c.reader())) {
 		path = append(path, h)
 	}
 	return path
@@ -71,7 +128,7 @@ func (c *Chron) ProveWithin(index, size uint64, lastPath proof.Inclusion) proof.
 	// The two paths meet at this level, and are the same above it. At this level, the sibling on
 	// the wanted path is the subtree that holds the last leaf, which the loop hashes.
 	meet := bits.Len64(index^last) - 1
-	hash := c.hashes[tlog.StoredHashIndex(0, int64(last))]
+	hash := c.leafHash(last)
 	i := 0
 	for level := range meet {
 		if sibling := last>>level ^ 1; sibling&1 == 0 {
@@ -83,21 +140,6 @@ func (c *Chron) ProveWithin(index, size uint64, lastPath proof.Inclusion) proof.
 		}
 	}
 	return slices.Concat(c.Prove(index, c.size)[:meet], proof.Inclusion{hash}, lastPath[i+1:])
-}
-
-// PrefixRoot returns the root over the leaves up to and including index, from that leaf and its
-// verified audit path in a tree of the given size.
-func PrefixRoot(index, size uint64, leaf []byte, path proof.Inclusion) [32]byte {
-	hash := tlog.RecordHash(leaf)
-	for level := 0; len(path) > 0; level++ {
-		if sibling := index>>level ^ 1; sibling&1 == 0 {
-			hash = tlog.NodeHash(path[0], hash)
-			path = path[1:]
-		} else if sibling<<level < size {
-			path = path[1:]
-		}
-	}
-	return hash
 }
 
 func must[T any](v T, err error) T {

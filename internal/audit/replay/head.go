@@ -26,7 +26,7 @@ func CheckHead(head proof.SignedHead, last *entry.Leaf) error {
 		return fmt.Errorf("the search root in the head of size %d is not the one that its entries lead to", head.Size)
 	case head.Time.Before(last.Time):
 		return fmt.Errorf("the head of size %d is dated before its last entry", head.Size)
-	case head.Size == 0 && head.ChronRoot != new(Chron).Root(0):
+	case head.Size == 0 && head.ChronRoot != new(Edge).Root():
 		return errors.New("the head of size 0 does not have the root of an empty tree")
 	}
 	return nil

@@ -1,9 +1,11 @@
 package replay
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
@@ -15,32 +17,52 @@ import (
 // expiryGrace is how long past its last moment a certificate may stay current.
 const expiryGrace = time.Hour
 
-// A Replayer holds the state that a log's first entries lead to. It is for one goroutine.
-type Replayer struct {
-	// Refetch, if set, gets an entry's extra data again before a fault is found with it. No hash
-	// covers that data, so it may have been spoiled on the way.
-	Refetch func(ctx context.Context, index uint64) ([]byte, error)
+// A Config describes a replay. All but Refetch are required.
+type Config struct {
+	Log   *proof.Log
+	Cache *Cache
+	Blobs Blobs // is called from several goroutines
 
-	key         *accumulator.PublicKey
-	authorities *Authorities
-	chains      chainChecker
+	// Refetch gets an entry's extra data again before a fault is found with it. No hash covers that
+	// data, so it may have been spoiled on the way. It is called from several goroutines.
+	Refetch func(ctx context.Context, index uint64) ([]byte, error)
+}
+
+// A Replayer holds the state that a log's first entries lead to. It is for one goroutine.
+//
+// It finds no fault, and passes no entry, on the strength of a cache that has failed. It returns
+// Err instead, and must then be Reset and given the leaves again.
+type Replayer struct {
+	log     proof.LogID
+	checker *checker
+	cache   *Cache
 
 	size        uint64
 	last        *entry.Leaf
-	lastExpired Entry
-	tree        searchtree.Tree
+	lastExpired expiry
+	tree        *searchtree.Tree
 	certs       *certTable
+	unsaved     int // entries and names since the last checkpoint
 }
 
-// New returns the state of an empty log.
-func New(log *proof.Log, blobs Blobs) *Replayer {
-	return &Replayer{
-		key:         must(accumulator.ParsePublicKey(log.AccumulatorKey())),
-		authorities: NewAuthorities(blobs),
-		chains:      make(chainChecker),
-		last:        Origin(),
-		certs:       newCertTable(),
+// An expiry is the time of an entry that records one, and the end of its certificate.
+type expiry struct {
+	RecordedMilli int64
+	NotAfter      int64 // Unix seconds
+	Exists        bool
+}
+
+// New returns the state of an empty log. Unless the cache is new, call Load or Reset next.
+func New(cfg Config) *Replayer {
+	r := &Replayer{log: cfg.Log.ID(), cache: cfg.Cache}
+	r.checker = &checker{
+		key:         must(accumulator.ParsePublicKey(cfg.Log.AccumulatorKey())),
+		chains:      newChainChecker(),
+		authorities: NewAuthorities(cfg.Blobs),
+		refetch:     cfg.Refetch,
 	}
+	r.start(0, Origin(), searchtree.Saved{})
+	return r
 }
 
 // Size returns the number of entries applied.
@@ -49,39 +71,45 @@ func (r *Replayer) Size() uint64 { return r.size }
 // Search returns the search tree, which is valid until the next entry is applied.
 func (r *Replayer) Search() *searchtree.View { return &r.tree.View }
 
-// First returns the index of the first entry about a certificate.
-func (r *Replayer) First(id proof.CertID) (index uint64, ok bool) { return r.certs.first(id) }
-
 // Status returns a certificate's status after the entries applied and, unless that is Unknown, the
 // index of the first entry about it.
 func (r *Replayer) Status(id proof.CertID) (status proof.Status, first uint64, err error) {
-	first, _ = r.certs.first(id)
-	return r.certs.status(id), first, nil
+	found := r.certs.get(id)
+	if err := r.Err(); err != nil {
+		return proof.Unknown, 0, err
+	}
+	return found.status, found.first, nil
 }
 
-// Apply checks the next entries, given as leaves and their extra data, and applies them up to the
-// first that breaks RuleState or RuleBlockedKey. It returns the faults in order, that one last.
-// After an error, which means that something could not be read, nothing has been applied.
-func (r *Replayer) Apply(ctx context.Context, leaves, extras [][]byte) ([]*Fault, error) {
-	plans, stop := r.plan(leaves)
-	plans, stop = r.checkSteps(plans, stop)
+// Check returns the pages of source, which follow the entries applied, ready for Apply. It reads
+// and checks the next ones, on all cores, while the caller applies one.
+func (r *Replayer) Check(ctx context.Context, source Source) iter.Seq2[*CheckedPage, error] {
+	return r.checker.checkPages(ctx, r.last.Accumulator, source)
+}
 
-	// All that can fail to be read comes before the first change.
-	found := make([][]*Fault, len(plans))
-	for i, p := range plans {
-		faults, err := r.checkChainAndAuthority(ctx, p.Entry, extras[i])
-		if err != nil {
-			return nil, fmt.Errorf("entry %d: %w", p.Index, err)
-		}
-		found[i] = faults
+// Apply applies the next page, up to the first entry that breaks RuleState or RuleBlockedKey. It
+// returns the faults in order, that one last. An error means that something could not be read.
+// Unless it is Err, nothing has been applied.
+func (r *Replayer) Apply(page *CheckedPage) ([]*Fault, error) {
+	plans, stop := r.plan(page)
+	plans, stop = r.checkSteps(plans, stop)
+	if err := cmp.Or(r.Err(), page.firstUnread(len(plans))); err != nil {
+		return nil, err
 	}
 
 	var faults []*Fault
 	for i, p := range plans {
-		faults = append(faults, found[i]...)
+		faults = append(faults, p.faults...)
 		if fault := r.apply(p); fault != nil {
-			return append(faults, fault), nil
+			stop = fault
+			r.redo(plans[:i])
+			break
 		}
+	}
+	r.tree.Commit()
+
+	if err := r.Err(); err != nil {
+		return nil, err
 	}
 	if stop != nil {
 		faults = append(faults, stop)
@@ -89,125 +117,120 @@ func (r *Replayer) Apply(ctx context.Context, leaves, extras [][]byte) ([]*Fault
 	return faults, nil
 }
 
-// Restore applies leaves that Apply has passed before, without the slow checks.
+// Restore applies leaves that Apply has passed before, without the slow checks. After an error the
+// caller must Reset.
 func (r *Replayer) Restore(leaves [][]byte) error {
-	plans, stop := r.plan(leaves)
+	plans, stop := r.plan(parsePage(Page{Start: r.size, Leaves: leaves}))
 	if stop != nil {
-		return stop
+		return cmp.Or(r.Err(), error(stop))
 	}
 	for _, p := range plans {
 		if err := r.updateTree(p); err != nil {
-			return stateFault(p.Index, err)
+			return cmp.Or(r.Err(), error(stateFault(p.Index, err)))
 		}
 		r.record(p)
 	}
 
 	r.tree.Commit()
 	if r.tree.Root() != r.last.SearchRoot {
-		return stateFault(r.last.Index, ErrSearchRoot)
+		return cmp.Or(r.Err(), error(stateFault(r.last.Index, ErrSearchRoot)))
 	}
-	return nil
+	return r.Err()
 }
 
 // A plan is an entry with the effect that it must have.
 type plan struct {
-	Entry
+	*checkedEntry
 	Effect
+	before, after row
 }
 
-// plan works out the effects of leaves, up to the first that can have none.
-func (r *Replayer) plan(leaves [][]byte) (plans []plan, _ *Fault) {
+// plan works out the effects of a page's entries, up to the first that can have none.
+func (r *Replayer) plan(page *CheckedPage) ([]plan, *Fault) {
+	if page.Start != r.size {
+		panic(fmt.Sprintf("a page from entry %d on follows %d entries", page.Start, r.size))
+	}
+	stored := make([]row, len(page.entries))
+	onAllCores(len(stored), func(i int) bool {
+		stored[i] = r.certs.get(page.entries[i].ID)
+		return true
+	})
+
+	plans := make([]plan, 0, len(page.entries))
+	changed := make(map[proof.CertID]row, len(page.entries))
 	previous := r.last
-	statuses := make(map[proof.CertID]proof.Status) // as these leaves have changed them
-	for i, b := range leaves {
-		index := r.size + uint64(i)
-		e, err := Parse(index, b)
-		if err != nil {
-			return plans, stateFault(index, err)
-		}
-		before, ok := statuses[e.ID]
+	for i := range page.entries {
+		e := &page.entries[i]
+		before, ok := changed[e.ID]
 		if !ok {
-			before = r.certs.status(e.ID)
+			before = stored[i]
 		}
-		effect, err := e.Follow(previous, before)
+		effect, err := e.Follow(previous, before.status)
 		if err != nil {
-			return plans, stateFault(index, err)
+			return plans, stateFault(e.Index, err)
 		}
 
-		plans = append(plans, plan{Entry: e, Effect: effect})
+		after := before.after(e, effect.Status)
+		plans = append(plans, plan{checkedEntry: e, Effect: effect, before: before, after: after})
+		changed[e.ID] = after
 		previous = e.Leaf
-		statuses[e.ID] = effect.Status
 	}
-	return plans, nil
+	return plans, page.malformed
 }
 
-// checkSteps cuts plans short at the first wrong accumulator value.
+// checkSteps cuts plans short at the first wrong accumulator value. It verifies only those steps
+// that Check has not.
 func (r *Replayer) checkSteps(plans []plan, stop *Fault) ([]plan, *Fault) {
-	var steps []accumulator.Step
-	var owners []int // for each step, the index of its plan
+	before := r.last.Accumulator
 	for i, p := range plans {
-		if p.Step != nil {
-			steps = append(steps, *p.Step)
-			owners = append(owners, i)
+		if p.Step != nil && (p.verified == nil || *p.verified != *p.Step) {
+			if _, err := r.checker.key.VerifySteps(before, []accumulator.Step{*p.Step}); err != nil {
+				return plans[:i], stateFault(p.Index, ErrStep)
+			}
 		}
-	}
-	if n, err := r.key.VerifySteps(r.last.Accumulator, steps); err != nil {
-		return plans[:owners[n]], stateFault(plans[owners[n]].Index, ErrStep)
+		before = p.Accumulator
 	}
 	return plans, stop
 }
 
-// checkChainAndAuthority checks the two rules whose breach does not stop the replay.
-func (r *Replayer) checkChainAndAuthority(ctx context.Context, e Entry, extra []byte) (faults []*Fault, _ error) {
-	if err := ctx.Err(); err != nil {
-		return nil, err
-	}
-	err := r.chains.check(e, extra)
-	if err != nil && r.Refetch != nil {
-		extra, err = r.Refetch(ctx, e.Index)
-		if err != nil {
-			return nil, err
-		}
-		err = r.chains.check(e, extra)
-	}
-	if err != nil {
-		faults = append(faults, &Fault{Index: e.Index, Rule: RuleChain, Err: err})
-	}
-
-	err = r.authorities.Check(ctx, e)
-	if errors.Is(err, ErrNoAuthority) || errors.Is(err, ErrUnjudged) || errors.Is(err, ErrWithheld) {
-		return append(faults, &Fault{Index: e.Index, Rule: RuleAuthority, Err: err}), nil
-	}
-	return faults, err
-}
-
-// apply makes the change that p plans, or returns the fault and changes nothing.
+// apply makes the change that p plans. After a fault, only the tree may have changed.
 func (r *Replayer) apply(p plan) *Fault {
 	if other, conflict := r.certs.keyConflict(p); conflict {
 		return &Fault{Index: p.Index, Rule: RuleBlockedKey, Other: other,
 			Err: fmt.Errorf("with entry %d, it leaves a certificate current although its key is blocked", other)}
 	}
-
-	err := r.updateTree(p)
-	if err == nil && r.tree.Root() != p.SearchRoot {
-		err = ErrSearchRoot
-	}
-	if err != nil {
-		r.tree.Rollback()
+	if err := r.updateTree(p); err != nil {
 		return stateFault(p.Index, err)
 	}
-
-	r.tree.Commit()
+	if r.tree.Root() != p.SearchRoot {
+		return stateFault(p.Index, ErrSearchRoot)
+	}
 	r.record(p)
 	return nil
+}
+
+// redo leaves in the tree only the changes of the plans before a fault. The tree is committed once
+// for each page, since a commit has the next change copy all that it touches.
+func (r *Replayer) redo(plans []plan) {
+	r.tree.Rollback()
+	for _, p := range plans {
+		if err := r.updateTree(p); err != nil {
+			r.cache.Distrust(err) // it has worked before
+			return
+		}
+	}
 }
 
 func (r *Replayer) updateTree(p plan) error {
 	if p.Value == nil {
 		return nil
 	}
-	for _, key := range p.Keys() {
-		if _, err := r.tree.Set(key, *p.Value); err != nil {
+	for _, key := range p.keys {
+		_, err := r.tree.Set(key, *p.Value)
+		if errors.Is(err, searchtree.ErrDamaged) {
+			r.cache.Distrust(err)
+		}
+		if err != nil {
 			return err
 		}
 	}
@@ -217,10 +240,11 @@ func (r *Replayer) updateTree(p plan) error {
 func (r *Replayer) record(p plan) {
 	r.certs.record(p)
 	if p.Event == entry.Expired {
-		r.lastExpired = p.Entry
+		r.lastExpired = expiry{RecordedMilli: p.Time.UnixMilli(), NotAfter: p.Facts.NotAfter.Unix(), Exists: true}
 	}
 	r.last = p.Leaf
 	r.size++
+	r.unsaved += 1 + len(p.keys)
 }
 
 // ProveUpdates returns a proof of update for each key of the next entry, each against the tree
@@ -243,19 +267,19 @@ func (r *Replayer) ProveUpdates(e Entry) (proofs [][]byte) {
 }
 
 // CheckExpiries checks that no certificate is current long past its end, under a head of exactly
-// the entries applied. It takes time linear in the number of certificates.
-func (r *Replayer) CheckExpiries(head proof.SignedHead) *Fault {
+// the entries applied. An error is Err.
+func (r *Replayer) CheckExpiries(head proof.SignedHead) (*Fault, error) {
 	deadline := head.Time.Add(-expiryGrace).Unix()
 	// After an outage the log works off the expiries over several heads, soonest first. So if this
 	// head recorded an expiry, only the certificates that ended before that one are overdue.
-	if e := r.lastExpired; e.Leaf != nil && e.Time.Equal(head.Time) {
-		deadline = min(deadline, e.Facts.NotAfter.Unix())
+	if e := r.lastExpired; e.Exists && e.RecordedMilli == head.Time.UnixMilli() {
+		deadline = min(deadline, e.NotAfter)
 	}
 
-	overdue := r.certs.currentPast(deadline)
-	if overdue == nil {
-		return nil
+	first, notAfter, overdue := r.certs.currentPast(deadline)
+	if err := r.Err(); err != nil || !overdue {
+		return nil, err
 	}
-	return stateFault(overdue.first, fmt.Errorf("its certificate ended at %s, but is still current at %s",
-		time.Unix(overdue.notAfter, 0).UTC().Format(time.RFC3339), head.Time.Format(time.RFC3339)))
+	return stateFault(first, fmt.Errorf("its certificate ended at %s, but is still current at %s",
+		time.Unix(notAfter, 0).UTC().Format(time.RFC3339), head.Time.Format(time.RFC3339))), nil
 }

@@ -6,15 +6,15 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"strings"
 
-	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-const storePage = 2048
+const storePage = 1024
 
 // ErrDamaged means that a store does not hold one consistent history.
 var ErrDamaged = errors.New("the log is damaged")
@@ -28,15 +28,35 @@ type StoreOptions struct {
 
 	// Progress, if set, is called after each run of entries.
 	Progress func(done, total uint64)
+
+	// CacheDir is an empty folder for the replay's state, which the caller removes. Without one, the
+	// state is kept in memory. CacheBytes is as for OpenCache.
+	CacheDir   string
+	CacheBytes int64
 }
 
 // VerifyStore checks all that a log has stored, and returns its head, which is nil if it has
-// never signed one. It writes nothing, and the log may be running. An error that does not wrap
-// ErrDamaged means that it could not tell.
+// never signed one. It writes nothing to the store, and the log may be running. An error that does
+// not wrap ErrDamaged means that it could not tell.
 func VerifyStore(ctx context.Context, log *proof.Log, s store.Store, opts StoreOptions) (*proof.SignedHead, error) {
-	v := &storeVerifier{log: log, store: s, issuers: make(map[entry.Digest][]byte)}
-	v.replayer = New(log, v.blob)
+	c, err := OpenCache(opts.CacheDir, opts.CacheBytes, nil)
+	if err != nil {
+		return nil, err
+	}
+	defer c.Close()
+
+	v := &storeVerifier{log: log, store: s, cache: c}
+	v.issuers = NewIssuers(v.blob)
+	v.replayer = New(Config{Log: log, Cache: c, Blobs: v.blob})
 	head, err := v.run(ctx, opts)
+	if v.replayer.Err() != nil && v.replayer.Reset() == nil {
+		head, err = v.run(ctx, opts)
+	}
+	if failure := v.replayer.Err(); failure != nil {
+		// The cause is not wrapped: it may be store.ErrBroken, which here says nothing of the log.
+		return nil, errors.New("the temporary cache has failed: " + failure.Error())
+	}
+
 	if !errors.Is(err, ErrDamaged) && (errors.Is(err, store.ErrBroken) || errors.Is(err, store.ErrDamagedBlob) || errors.Is(err, ErrWithheld)) {
 		err = damaged(err)
 	}
@@ -49,12 +69,14 @@ func VerifyStore(ctx context.Context, log *proof.Log, s store.Store, opts StoreO
 type storeVerifier struct {
 	log      *proof.Log
 	store    store.Store
+	cache    *Cache
 	replayer *Replayer
-	chron    Chron
-	issuers  map[entry.Digest][]byte
+	chron    *Chron
+	issuers  *Issuers
 }
 
 func (v *storeVerifier) run(ctx context.Context, opts StoreOptions) (*proof.SignedHead, error) {
+	v.chron = v.cache.Chron(0)
 	noted, err := v.notedHeads(ctx) // before the stored head, so that a running log cannot note a later one in between
 	if err != nil {
 		return nil, err
@@ -123,12 +145,11 @@ func (v *storeVerifier) parseHead(what string, encoded []byte) (*proof.SignedHea
 }
 
 func (v *storeVerifier) replay(ctx context.Context, head proof.SignedHead, progress func(done, total uint64)) error {
-	for v.chron.Size() < head.Size {
-		leaves, extras, err := v.read(ctx, v.chron.Size(), int(min(storePage, head.Size-v.chron.Size())))
+	for page, err := range v.replayer.Check(ctx, v.pages(head.Size)) {
 		if err != nil {
 			return err
 		}
-		faults, err := v.replayer.Apply(ctx, leaves, extras)
+		faults, err := v.replayer.Apply(page)
 		switch {
 		case err != nil:
 			return err
@@ -138,7 +159,10 @@ func (v *storeVerifier) replay(ctx context.Context, head proof.SignedHead, progr
 			return damaged(faults[0])
 		}
 
-		v.chron.Append(leaves...)
+		v.chron.Append(page.Leaves...)
+		if err := v.replayer.CheckpointIfDue(); err != nil {
+			return err
+		}
 		if progress != nil {
 			progress(v.chron.Size(), head.Size)
 		}
@@ -147,49 +171,47 @@ func (v *storeVerifier) replay(ctx context.Context, head proof.SignedHead, progr
 	if err := v.checkInHistory(ctx, "the stored head", head.Bytes()); err != nil {
 		return err
 	}
-	if fault := v.replayer.CheckExpiries(head); fault != nil {
+	fault, err := v.replayer.CheckExpiries(head)
+	if fault != nil {
 		return damaged(fault)
 	}
-	return nil
+	return err
 }
 
-// read returns n entries as the log would serve them.
-func (v *storeVerifier) read(ctx context.Context, start uint64, n int) (leaves, extras [][]byte, err error) {
-	records, err := v.store.Entries(ctx, start, n)
-	if err != nil {
-		return nil, nil, err
-	} else if len(records) < n {
-		return nil, nil, damaged(fmt.Errorf("entry %d is missing", start+uint64(len(records))))
-	}
-
-	for i, b := range records {
-		record, err := entry.ParseRecord(b)
-		if err != nil {
-			return nil, nil, damaged(fmt.Errorf("entry %d: %w", start+uint64(i), err))
-		}
-		extra, err := v.extra(ctx, record)
-		if err != nil {
-			return nil, nil, fmt.Errorf("entry %d: %w", start+uint64(i), err)
-		}
-		leaves = append(leaves, record.Leaf)
-		extras = append(extras, extra)
-	}
-	return leaves, extras, nil
-}
-
-func (v *storeVerifier) extra(ctx context.Context, record entry.Record) ([]byte, error) {
-	extra := entry.Extra{Precert: record.Precert}
-	for _, digest := range record.Issuers {
-		if v.issuers[digest] == nil {
-			der, err := Blobs(v.blob).Read(ctx, digest, chain.MaxCertificate)
-			if err != nil {
-				return nil, err
+// pages returns the first size entries as the log would serve them.
+func (v *storeVerifier) pages(size uint64) Source {
+	return func(ctx context.Context) iter.Seq2[Page, error] {
+		return func(yield func(Page, error) bool) {
+			for start := uint64(0); start < size; start += storePage {
+				records, err := v.read(ctx, start, int(min(storePage, size-start)))
+				if !yield(v.issuers.Page(start, records), err) || err != nil {
+					return
+				}
 			}
-			v.issuers[digest] = der
 		}
-		extra.Issuers = append(extra.Issuers, v.issuers[digest])
 	}
-	return extra.Bytes()
+}
+
+// read returns exactly n entries.
+func (v *storeVerifier) read(ctx context.Context, start uint64, n int) ([]entry.Record, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	stored, err := v.store.Entries(ctx, start, n)
+	if err != nil {
+		return nil, err
+	} else if len(stored) < n {
+		return nil, damaged(fmt.Errorf("entry %d is missing", start+uint64(len(stored))))
+	}
+
+	records := make([]entry.Record, n)
+	for i, b := range stored {
+		records[i], err = entry.ParseRecord(b)
+		if err != nil {
+			return nil, damaged(fmt.Errorf("entry %d: %w", start+uint64(i), err))
+		}
+	}
+	return records, nil
 }
 
 func (v *storeVerifier) blob(ctx context.Context, digest entry.Digest) (io.ReadCloser, error) {
@@ -229,11 +251,11 @@ func (v *storeVerifier) checkInHistory(ctx context.Context, what string, encoded
 
 	last := Origin()
 	if head.Size > 0 {
-		leaves, _, err := v.read(ctx, head.Size-1, 1)
+		records, err := v.read(ctx, head.Size-1, 1)
 		if err != nil {
 			return err
 		}
-		last, err = entry.ParseLeaf(leaves[0])
+		last, err = entry.ParseLeaf(records[0].Leaf)
 		if err != nil {
 			return damaged(err)
 		}

@@ -12,6 +12,7 @@ import (
 	"math/big"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -92,8 +93,8 @@ type view struct {
 	head    []byte
 	records [][]byte
 	objects map[string][]byte
-	reads   int
-	failAt  int // the read that fails, counted from 1
+	reads   atomic.Int32
+	failAt  int32 // the read that fails, counted from 1
 }
 
 var errDisk = errors.New("the disk is away")
@@ -108,8 +109,7 @@ func (f *fixture) view() *view {
 }
 
 func (v *view) read() error {
-	v.reads++
-	if v.reads == v.failAt {
+	if v.reads.Add(1) == v.failAt {
 		return errDisk
 	}
 	return nil
@@ -181,7 +181,7 @@ func TestVerifyStore(t *testing.T) {
 		}
 	}
 
-	for n := 1; n <= whole.reads; n++ {
+	for n := int32(1); n <= whole.reads.Load(); n++ {
 		v := f.view()
 		v.failAt = n
 		if _, err := verify(v); !errors.Is(err, errDisk) || errors.Is(err, replay.ErrDamaged) {

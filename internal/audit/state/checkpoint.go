@@ -31,7 +31,8 @@ type Checkpoint struct {
 	Gossip       []Statement `json:"claims,omitempty"`       // yet to be judged; package judge's
 	FailingSince time.Time   `json:"failing_since,omitzero"` // zero while polls succeed; package judge's
 
-	// The first release does not know these two, and loses no alert by dropping them.
+	// The first release does not know these three, and loses no alert by dropping them.
+	Watched     Watched           `json:"watched,omitzero"`       // package watch's
 	Outages     []string          `json:"outages,omitempty"`      // the keys of alerts that await an all-clear; package judge's
 	ResumeAfter map[string]string `json:"resume_after,omitempty"` // by sink, where its last round stopped; package alert's
 }
@@ -47,6 +48,12 @@ type Position struct {
 type Replay struct {
 	Applied uint64 `json:"applied"`          // fewer than are stored only if Halted
 	Halted  string `json:"halted,omitempty"` // the fault that the replay cannot pass
+}
+
+// Watched says that the records are up to date with the first replayed entries, for some patterns.
+type Watched struct {
+	Patterns string `json:"patterns"` // a hash of them
+	Entries  uint64 `json:"entries"`
 }
 
 // A Statement is a head, a witness or an SCT that came by gossip and that the log really made. It

@@ -11,6 +11,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"iter"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -22,6 +23,9 @@ import (
 	"github.com/ctstaple/ctstaple/internal/store/embedded"
 	"github.com/ctstaple/ctstaple/proof"
 )
+
+// PageSize is how many leaves SavedPages reads at once.
+const PageSize = 1024
 
 // ErrFailed means that a Folder could not be read or written, and can only be closed.
 var ErrFailed = errors.New("the monitor's state")
@@ -114,25 +118,62 @@ func (f *Folder) Commit(ctx context.Context) error {
 // StageLeaves adds leaves after those that the folder has.
 func (f *Folder) StageLeaves(leaves [][]byte) { f.stagedLeaves = append(f.stagedLeaves, leaves...) }
 
+// UnstageLeaves takes back the last n staged leaves.
+func (f *Folder) UnstageLeaves(n int) { f.stagedLeaves = f.stagedLeaves[:len(f.stagedLeaves)-n] }
+
 // Leaf returns a leaf that is saved or staged.
 func (f *Folder) Leaf(ctx context.Context, index uint64) ([]byte, error) {
 	if index >= f.savedLeaves {
 		return f.stagedLeaves[index-f.savedLeaves], nil
 	}
-	leaves, err := f.SavedLeaves(ctx, index, 1)
+	leaves, err := f.readLeaves(ctx, index, 1)
 	if err != nil {
-		return nil, err
+		return nil, f.Fail(err)
 	}
 	return leaves[0], nil
 }
 
-// SavedLeaves returns exactly n saved leaves.
-func (f *Folder) SavedLeaves(ctx context.Context, start uint64, n int) ([][]byte, error) {
+// SavedPages returns the saved leaves in [start, end), a page at a time. Unlike the other methods it
+// is safe for concurrent use, and so leaves it to the caller to Fail the folder.
+func (f *Folder) SavedPages(ctx context.Context, start, end uint64) iter.Seq2[[][]byte, error] {
+	return func(yield func([][]byte, error) bool) {
+		for at := start; at < end; at += PageSize {
+			if err := ctx.Err(); err != nil {
+				yield(nil, err)
+				return
+			}
+			leaves, err := f.readLeaves(ctx, at, int(min(PageSize, end-at)))
+			if !yield(leaves, err) || err != nil {
+				return
+			}
+		}
+	}
+}
+
+func (f *Folder) readLeaves(ctx context.Context, start uint64, n int) ([][]byte, error) {
 	leaves, err := f.store.Entries(ctx, start, n)
 	if err == nil && len(leaves) < n {
 		err = fmt.Errorf("entry %d is missing", start+uint64(len(leaves)))
 	}
-	return leaves, f.Fail(err)
+	return leaves, err
+}
+
+// Get reads the JSON of a staged or saved object into value, and reports whether there is one.
+func (f *Folder) Get(ctx context.Context, key string, value any) (found bool, err error) {
+	data, staged := f.stagedObjects[key]
+	if !staged {
+		data, err = f.store.Get(ctx, key)
+	}
+	if errors.Is(err, store.ErrNotFound) {
+		return false, nil
+	}
+	if err == nil {
+		err = json.Unmarshal(data, value)
+	}
+	if err != nil {
+		return false, f.Fail(fmt.Errorf("%s: %w", key, err))
+	}
+	return true, nil
 }
 
 // Stage sets an object to the JSON of value. The next Commit reports a failure.

@@ -3,9 +3,7 @@ package watch
 import (
 	"context"
 	"encoding/json"
-	"errors"
-	"iter"
-	"maps"
+	"fmt"
 
 	"github.com/ctstaple/ctstaple/internal/audit/alert"
 	"github.com/ctstaple/ctstaple/internal/audit/replay"
@@ -22,37 +20,37 @@ type record struct {
 	Index  uint64       `json:"index"`
 }
 
-// records remembers the watched certificates, and decides which changes deserve an alert.
+// records keeps the watched certificates in the state folder, and decides which changes deserve an alert.
 type records struct {
 	folder *state.Folder
 	alerts alert.Raiser
 	owner  *owner
-	byID   map[proof.CertID]record
 }
 
-func loadRecords(ctx context.Context, folder *state.Folder, alerts alert.Raiser, owner *owner) (*records, error) {
-	rs := &records{folder: folder, alerts: alerts, owner: owner, byID: make(map[proof.CertID]record)}
-	err := folder.Load(ctx, state.PrefixRecord, func(name string, value []byte) error {
-		var id proof.CertID
+// get returns a certificate's record, which is zero if it has none.
+func (rs *records) get(ctx context.Context, id proof.CertID) (r record, _ error) {
+	_, err := rs.folder.Get(ctx, state.PrefixRecord+id.String(), &r)
+	return r, err
+}
+
+func (r record) exists() bool { return r.Key != nil }
+
+// startingWith returns the committed records of the certificates whose ID starts with a byte.
+func (rs *records) startingWith(ctx context.Context, first byte) ([]record, error) {
+	var found []record
+	err := rs.folder.Load(ctx, fmt.Sprintf("%s%02x", state.PrefixRecord, first), func(_ string, value []byte) error {
 		var r record
-		err := errors.Join(id.UnmarshalText([]byte(name)), json.Unmarshal(value, &r))
-		rs.byID[id] = r
+		err := json.Unmarshal(value, &r)
+		found = append(found, r)
 		return err
 	})
-	return rs, err
+	return found, err
 }
-
-func (rs *records) get(id proof.CertID) (record, bool) {
-	r, ok := rs.byID[id]
-	return r, ok
-}
-
-func (rs *records) all() iter.Seq2[proof.CertID, record] { return maps.All(rs.byID) }
 
 // note stages a record whose key is well-formed, and raises its alerts. e is the entry that the
 // record points to, or zero if that is malformed. If it cannot yet be told whose a new certificate
-// is, the record is left for the next scan.
-func (rs *records) note(ctx context.Context, r record, e replay.Entry) {
+// is, the record is left for the next scan, and note returns false.
+func (rs *records) note(ctx context.Context, r record, isNew bool, e replay.Entry) (staged bool) {
 	name, id, _ := names.SplitKey(r.Key)
 	cert := &alert.Certificate{ID: id, Name: name.String(), Status: r.Status, Index: r.Index}
 	readable := e.Leaf != nil && e.ID == id
@@ -62,7 +60,7 @@ func (rs *records) note(ctx context.Context, r record, e replay.Entry) {
 		}
 	}
 
-	_, expected := rs.byID[id]
+	expected := !isNew
 	var undecided error
 	if !expected && readable {
 		expected, undecided = rs.owner.expects(ctx, e)
@@ -78,7 +76,7 @@ func (rs *records) note(ctx context.Context, r record, e replay.Entry) {
 	}
 
 	if undecided == nil {
-		rs.byID[id] = r
 		rs.folder.Stage(state.PrefixRecord+cert.ID.String(), r)
 	}
+	return undecided == nil
 }

@@ -1,19 +1,21 @@
 // Package watch tells the owner of a name which certificates a log has for it, and when one of
 // them is revoked.
 //
-// It compares the log's search tree with its own records of what it has seen. Going by the tree and
-// not by new entries, it also finds the past of a name that has only just been added.
+// It compares the log's search tree with its own records of what it has seen. The first scan for a
+// set of patterns lists all of their part of the tree, and so finds the past of a name that has
+// only just been added. After that, a full monitor looks up only the certificates of new entries.
 package watch
 
 import (
+	"bytes"
 	"context"
+	"crypto/sha256"
 	"crypto/x509"
-	"errors"
+	"encoding/hex"
 	"fmt"
 	"slices"
 
 	"github.com/ctstaple/ctstaple/internal/audit/alert"
-	"github.com/ctstaple/ctstaple/internal/audit/evidence"
 	"github.com/ctstaple/ctstaple/internal/audit/follow"
 	"github.com/ctstaple/ctstaple/internal/audit/judge"
 	"github.com/ctstaple/ctstaple/internal/audit/replay"
@@ -39,31 +41,44 @@ type Config struct {
 	Alerts  alert.Raiser
 }
 
-// A Watcher stages its changes in the state folder, which the caller commits. It is for the
-// goroutine that runs the Judge.
+// A Watcher stages its changes in the state folder. It commits as a long scan goes on, and the
+// caller commits the rest. It is for the goroutine that runs the Judge.
 type Watcher struct {
 	client  *follow.Client
 	history *follow.History
 	judge   *judge.Judge
+	folder  *state.Folder
 	light   bool
 
 	patterns names.Search
 	owner    *owner
 	records  *records
-	scanned  uint64 // the size of the log up to which the names have been looked at
+
+	// scanned is how far the names have been looked at. Only a full monitor's is in the checkpoint.
+	scanned *state.Watched
 }
 
-// Open reads the records of earlier runs from the state folder.
-func Open(ctx context.Context, cfg Config) (*Watcher, error) {
+// New returns a watcher that goes on from the records of earlier runs.
+func New(cfg Config) *Watcher {
 	owner := newOwner(cfg.OwnKeys, cfg.OwnIssuers, cfg.Client)
-	records, err := loadRecords(ctx, cfg.Folder, cfg.Alerts, owner)
-	if err != nil {
-		return nil, err
+	w := &Watcher{
+		client: cfg.Client, history: cfg.History, judge: cfg.Judge, folder: cfg.Folder, light: cfg.Light,
+		patterns: cfg.Patterns, owner: owner, records: &records{folder: cfg.Folder, alerts: cfg.Alerts, owner: owner},
+		scanned: &cfg.Folder.Checkpoint.Watched,
 	}
-	return &Watcher{
-		client: cfg.Client, history: cfg.History, judge: cfg.Judge, light: cfg.Light,
-		patterns: cfg.Patterns, owner: owner, records: records,
-	}, nil
+	if cfg.Light {
+		w.scanned = new(state.Watched)
+	}
+	return w
+}
+
+// hashOf returns a name for a set of patterns.
+func hashOf(patterns names.Search) string {
+	hash := sha256.New()
+	for _, p := range patterns {
+		fmt.Fprintf(hash, "%q %q %t\n", p.Prefix(), p, p.Below())
+	}
+	return hex.EncodeToString(hash.Sum(nil))
 }
 
 func (w *Watcher) isWatched(key []byte) bool {
@@ -76,48 +91,101 @@ func (w *Watcher) Scan(ctx context.Context) error {
 	if len(w.patterns) == 0 || w.history.Head() == nil {
 		return nil
 	}
+	return w.judge.WithCache(ctx, w.scan)
+}
+
+func (w *Watcher) scan(ctx context.Context) error {
 	size := w.judge.Replayed().Size()
 	if w.light {
 		size = w.history.Size()
 	}
+	patterns := hashOf(w.patterns)
+	var from uint64
+	if w.scanned.Patterns == patterns {
+		from = w.scanned.Entries
+	}
 
 	w.owner.unanswered = nil
-	if size > w.scanned {
-		listed := make(listedAt)
-		for _, p := range w.patterns {
-			if err := w.scanPattern(ctx, p, size, listed); err != nil {
-				return fmt.Errorf("listing %v: %w", p, err)
-			}
-		}
-		if err := w.findHidden(ctx, listed); err != nil {
-			return err
-		}
+	var err error
+	switch {
+	case size <= from:
+	case w.light || from == 0:
+		err = w.scanTree(ctx, size)
+	default:
+		err = w.scanEntries(ctx, from, size)
 	}
-	w.noteHaltingEntry(ctx)
+	if err != nil {
+		return err
+	}
+	if err := w.noteHaltingEntry(ctx); err != nil {
+		return err
+	}
 
 	if w.owner.unanswered != nil {
 		return w.owner.unanswered
 	}
-	w.scanned = size
+	*w.scanned = state.Watched{Patterns: patterns, Entries: size}
 	return nil
 }
 
-// listedAt has the certificates that one scan has met, each with the entry that set its status.
-type listedAt map[proof.CertID]uint64
+// scanEntries notes the watched certificates of the replayed entries in [start, end).
+func (w *Watcher) scanEntries(ctx context.Context, start, end uint64) error {
+	for leaves, err := range w.history.Saved(ctx, start, end) {
+		if err != nil {
+			return err
+		}
+		var items []searchtree.Item
+		for _, e := range replay.ParseAll(start, leaves) {
+			keys := e.Keys()
+			i := slices.IndexFunc(keys, w.isWatched)
+			if i < 0 {
+				continue
+			}
+			listed, _, err := w.listReplayed(searchtree.Range{Prefix: keys[i]})
+			if err != nil {
+				return err
+			}
+			items = append(items, listed...)
+		}
 
-// scanPattern notes every certificate that matches p, in trees of at least the given size.
-func (w *Watcher) scanPattern(ctx context.Context, p names.Pattern, size uint64, listed listedAt) error {
+		if err := w.noteItems(ctx, items, nil); err != nil {
+			return err
+		}
+		start += uint64(len(leaves))
+	}
+	return nil
+}
+
+// scanTree notes every watched certificate, in trees of at least the given size.
+func (w *Watcher) scanTree(ctx context.Context, size uint64) error {
+	listed := new(tally)
+	for i, p := range w.patterns {
+		if err := w.scanPattern(ctx, p, w.patterns[:i], size, listed); err != nil {
+			return fmt.Errorf("listing %v: %w", p, err)
+		}
+	}
+	return w.findHidden(ctx, listed)
+}
+
+// scanPattern notes the certificates with a name that matches p, and none of the patterns done.
+func (w *Watcher) scanPattern(ctx context.Context, p names.Pattern, done names.Search, size uint64, listed *tally) error {
 	r := searchtree.Range{Prefix: p.Prefix()}
 	for {
-		root, listing, err := w.list(ctx, p, r, size)
+		items, more, err := w.list(ctx, p, r, size)
 		if err != nil {
 			return err
 		}
-		items, more, err := searchtree.VerifyListing(root, r, listing)
-		if err != nil {
-			return err
+		var matching []searchtree.Item
+		for _, item := range items {
+			name, _, err := names.SplitKey(item.Key)
+			if err != nil {
+				return err
+			}
+			if p.Matches(name) && !done.Matches(name) {
+				matching = append(matching, item)
+			}
 		}
-		if err := w.noteItems(ctx, p, items, listed); err != nil {
+		if err := w.noteItems(ctx, matching, listed); err != nil {
 			return err
 		}
 
@@ -128,11 +196,20 @@ func (w *Watcher) scanPattern(ctx context.Context, p names.Pattern, size uint64,
 	}
 }
 
-// list returns one page of a listing, with the root of the tree that it is from.
-func (w *Watcher) list(ctx context.Context, p names.Pattern, r searchtree.Range, size uint64) (searchtree.Hash, []byte, error) {
+// listReplayed returns one page of a listing of the replayed tree.
+func (w *Watcher) listReplayed(r searchtree.Range) (items []searchtree.Item, more bool, _ error) {
+	replayed := w.judge.Replayed()
+	listing := replayed.Search().List(r, api.MaxPage)
+	if err := replayed.Err(); err != nil {
+		return nil, false, err
+	}
+	return searchtree.VerifyListing(replayed.Search().Root(), r, listing)
+}
+
+// list returns one page of a listing, once it is verified.
+func (w *Watcher) list(ctx context.Context, p names.Pattern, r searchtree.Range, size uint64) (items []searchtree.Item, more bool, _ error) {
 	if !w.light {
-		tree := w.judge.Replayed().Search()
-		return tree.Root(), tree.List(r, api.MaxPage), nil
+		return w.listReplayed(r)
 	}
 
 	q := api.QueryOf(p)
@@ -144,112 +221,91 @@ func (w *Watcher) list(ctx context.Context, p names.Pattern, r searchtree.Range,
 		return head, err
 	})
 	if err != nil {
-		return searchtree.Hash{}, nil, err
+		return nil, false, err
 	}
-	return head.Signed().SearchRoot, listing, nil
+	return searchtree.VerifyListing(head.Signed().SearchRoot, r, listing)
 }
 
-// noteItems records those of items that match p, and are new or have changed.
-func (w *Watcher) noteItems(ctx context.Context, p names.Pattern, items []searchtree.Item, listed listedAt) error {
-	var changed []record
+// noteItems records those of the watched items that are new or have changed, and commits them. If
+// listed is not nil, it counts the items that are their certificate's record.
+func (w *Watcher) noteItems(ctx context.Context, items []searchtree.Item, listed *tally) error {
+	type change struct {
+		record
+		id    proof.CertID
+		isNew bool
+	}
+	var changes []change
 	var indexes []uint64
+	changed := make(map[proof.CertID]record) // a certificate may be here under several names
 	for _, item := range items {
-		name, id, err := names.SplitKey(item.Key)
+		_, id, err := names.SplitKey(item.Key)
 		if err != nil {
 			return err
 		}
-		if !p.Matches(name) {
-			continue
+		r, ok := changed[id]
+		if !ok {
+			r, err = w.records.get(ctx, id)
+			if err != nil {
+				return err
+			}
 		}
-		_, underAnotherName := listed[id]
-		previous, known := w.records.get(id)
-		if !underAnotherName && (!known || item.Value.Index > previous.Index) {
-			changed = append(changed, record{Key: item.Key, Status: proof.Status(item.Value.Status), Index: item.Value.Index})
-			indexes = append(indexes, item.Value.Index)
+
+		if !r.exists() || item.Value.Index > r.Index {
+			isNew := !r.exists()
+			if !w.isWatched(r.Key) { // a record keeps its key, so that a scan counts it only once
+				r.Key = item.Key
+			}
+			r.Status = proof.Status(item.Value.Status)
+			r.Index = item.Value.Index
+			changed[id] = r
+			changes = append(changes, change{record: r, id: id, isNew: isNew})
+			indexes = append(indexes, r.Index)
 		}
-		listed[id] = item.Value.Index
+		if listed != nil && bytes.Equal(item.Key, r.Key) && item.Value.Index >= r.Index {
+			listed.add(id)
+		}
+	}
+	if len(changes) == 0 {
+		return nil
 	}
 
-	leaves, err := w.history.Prove(ctx, indexes...)
+	leaves, err := w.history.Leaves(ctx, indexes...)
 	if err != nil {
 		return err
 	}
-	for i, r := range changed {
-		e, _ := replay.Parse(r.Index, leaves[i].Leaf) // the alert goes out even if the leaf is malformed
-		w.records.note(ctx, r, e)
+	for i, c := range changes {
+		e, _ := replay.Parse(c.Index, leaves[i]) // the alert goes out even if the leaf is malformed
+		if staged := w.records.note(ctx, c.record, c.isNew, e); !staged && listed != nil {
+			listed.remove(c.id)
+		}
 	}
-	return nil
+	return w.folder.Commit(ctx)
 }
 
 // noteHaltingEntry reports the certificate of the entry that stopped the replay, if one did. That
 // entry is not in the replayed tree, and may be just what the log wanted to hide.
-func (w *Watcher) noteHaltingEntry(ctx context.Context) {
+func (w *Watcher) noteHaltingEntry(ctx context.Context) error {
 	next := w.judge.Replayed().Size()
 	if next == w.history.Stored() {
-		return
-	}
-	e, err := w.history.Entry(ctx, next)
-	if err != nil {
-		return
-	}
-	previous, _ := w.records.get(e.ID)
-	status, err := e.Event.After(previous.Status)
-	if err != nil {
-		return
-	}
-
-	keys := e.Keys()
-	if i := slices.IndexFunc(keys, w.isWatched); i >= 0 {
-		w.records.note(ctx, record{Key: keys[i], Status: status, Index: e.Index}, e)
-	}
-}
-
-// findHidden looks into the certificates that earlier lookups showed and this scan did not. Only a
-// light watcher needs to: a replay finds any change that the entries do not account for.
-func (w *Watcher) findHidden(ctx context.Context, listed listedAt) error {
-	if !w.light {
 		return nil
 	}
-	for id, r := range w.records.all() {
-		if index, ok := listed[id]; ok && index >= r.Index || !w.isWatched(r.Key) {
-			continue
-		}
-		if err := w.checkHidden(ctx, r); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// checkHidden asks for one certificate again, and accuses the log if it is still missing. It lets
-// pass a replica that has yet to reach the certificate's entry.
-func (w *Watcher) checkHidden(ctx context.Context, r record) error {
-	name, id, err := names.SplitKey(r.Key)
+	leaves, err := w.history.Leaves(ctx, next)
 	if err != nil {
 		return err
 	}
-	head, listing, err := w.judge.Lookup(ctx, proof.Query{Name: name.String(), ID: id})
-	if err != nil || head.Size() <= r.Index {
-		return err
+	e, _ := replay.Parse(next, leaves[0])
+	if e.Leaf == nil {
+		return nil
 	}
-	f := evidence.File{Kind: evidence.HiddenCertificate, Head: head.Signed().Bytes(), Listing: listing}
-	if now, err := f.Record(head, r.Key); err != nil || now.Status != 0 && now.Index >= r.Index {
+	previous, err := w.records.get(ctx, e.ID)
+	if err != nil {
 		return err
 	}
 
-	unproved := fmt.Errorf("certificate %x is no longer listed as it was", id)
-	f.Leaves, err = w.client.Leaves(ctx, head, r.Index)
-	if err != nil {
-		return errors.Join(unproved, err)
-	}
-	e, err := replay.Parse(r.Index, f.Leaves[0].Leaf)
-	if err != nil {
-		return errors.Join(unproved, err)
-	}
-	f.Name = slices.Index(e.Facts.Names, name)
-
-	if proved := w.judge.Accuse(proof.CertID(id).String(), f); !proved {
-		return unproved
+	status, impossible := e.Event.After(previous.Status)
+	keys := e.Keys()
+	if i := slices.IndexFunc(keys, w.isWatched); i >= 0 && impossible == nil {
+		w.records.note(ctx, record{Key: keys[i], Status: status, Index: e.Index}, !previous.exists(), e)
 	}
 	return nil
 }
