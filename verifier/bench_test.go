@@ -108,10 +108,20 @@ func BenchmarkHandshake(b *testing.B) {
 	serving := func(cert tls.Certificate) *tls.Config {
 		return &tls.Config{Certificates: []tls.Certificate{cert}, SessionTicketsDisabled: true}
 	}
-	for _, carrier := range []x509ext.Carrier{x509ext.X509, x509ext.TLS} {
-		b.Run(carrier.String(), func(b *testing.B) {
-			enforcing := newVerifier(b, log, verifier.Config{}).TLSConfig(plain)
-			bare, stapled := serving(cert), serving(log.Staple(cert, carrier))
+	committee := newCommittee(b, log)
+	for _, c := range []struct {
+		name string
+		cfg  verifier.Config
+		cert tls.Certificate
+	}{
+		{"x509", verifier.Config{}, log.Staple(cert, x509ext.X509)},
+		{"tls", verifier.Config{}, log.Staple(cert, x509ext.TLS)},
+		{"x509-cosigned", under(committee), carrying(cert, x509ext.X509, cosigned(log, cert, committee))},
+		{"tls-cosigned", under(committee), carrying(cert, x509ext.TLS, cosigned(log, cert, committee))},
+	} {
+		b.Run(c.name, func(b *testing.B) {
+			enforcing := newVerifier(b, log, c.cfg).TLSConfig(plain)
+			bare, stapled := serving(cert), serving(c.cert)
 			var without, with []time.Duration
 			for b.Loop() {
 				without = append(without, timeHandshake(b, plain, bare))

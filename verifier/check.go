@@ -28,7 +28,7 @@ type peerProofs struct {
 type checkedStaple struct {
 	Staple
 	encoded []byte // if Err is nil
-	revoked bool   // its proof of presence says so
+	revoked bool   // its proof of presence says so, or a cosigner has shown it; Err says which
 
 	// currentAt is the latest time, in Unix milliseconds, at which its log is known to have held the
 	// certificate current: that of the head, until the log's feed moves it on. It is set if Err is nil.

@@ -49,7 +49,8 @@ var (
 	// It is used only if that is more than one.
 	ErrTooFewLogs = errors.New("too few logs vouch for the certificate")
 
-	// ErrRevoked means that a trusted log has signed that the certificate is revoked.
+	// ErrRevoked means that a trusted log has signed that the certificate is revoked, or that a
+	// cosigner that Config.Fetch asked has shown the revocation itself.
 	ErrRevoked = errors.New("certificate is revoked")
 
 	// ErrExpired means that an open connection has outlived its peer's certificate.
@@ -63,8 +64,9 @@ var (
 	// not take it. A log does not sign that answer.
 	ErrNotLogged = errors.New("certificate is not logged")
 
-	// ErrFetch means that a log that Config.Fetch asked gave no usable answer in time. Config.Report
-	// also hears of it when a proof cannot be renewed in the background.
+	// ErrFetch means that a log that Config.Fetch asked gave no usable answer in time; with
+	// ErrNotCosigned, that its cosigners did not. Config.Report also hears of it when a proof cannot
+	// be renewed in the background.
 	ErrFetch = errors.New("cannot fetch a proof")
 )
 

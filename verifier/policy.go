@@ -56,8 +56,8 @@ func newPolicy(cfg Config, feeds feeds) *policy {
 // judge returns until when the evidence meets the policy, or why it does not.
 // Acceptance does not allocate.
 func (p *policy) judge(e evidence, now time.Time) (time.Time, error) {
-	if log := p.revokedBy(e); log != nil {
-		return time.Time{}, fmt.Errorf("ctstaple: %w", revokedAt(log))
+	if err := p.revocation(e); err != nil {
+		return time.Time{}, fmt.Errorf("ctstaple: %w", err)
 	}
 	vouching := p.vouching(make([]vouch, 0, x509ext.MaxStaples), e, now)
 	if len(vouching) < p.minLogs {
@@ -116,18 +116,21 @@ func (p *policy) judgeStaple(e evidence, s *checkedStaple, now time.Time) (time.
 	return later(s.ValidUntil, prolonged), nil
 }
 
-// revokedBy returns a log that has said that the certificate is revoked. One is enough, whatever
-// the others say: they may not have heard yet.
-func (p *policy) revokedBy(e evidence) *proof.Log {
+// revocation returns an error if a log has said, or a cosigner has shown, that the certificate is
+// revoked. One is enough, whatever the others say: they may not have heard yet.
+func (p *policy) revocation(e evidence) error {
 	for s := range e.staples {
 		if s.revoked {
-			return s.Log
+			return s.Err
 		}
 	}
 	if !e.shown.identified() {
 		return nil
 	}
-	return p.feeds.revokedBy(e.shown.id)
+	if log := p.feeds.revokedBy(e.shown.id); log != nil {
+		return revokedAt(log)
+	}
+	return nil
 }
 
 // describe returns the staples for a [Verdict], each with the reason why it does not count, if any.

@@ -39,26 +39,28 @@ func newSubject(p peer, shown *peerProofs) subject {
 // A source is one log, as a place to get proofs from. Its answers have the form of staples, and go
 // through the same checks.
 type source struct {
-	log      *proof.Log
-	api      *api.Client
-	client   *logclient.Client
-	checker  *checker
-	policy   *policy
-	now      func() time.Time
-	timeout  time.Duration
-	requests *semaphore.Weighted
+	log       *proof.Log
+	api       *api.Client
+	client    *logclient.Client
+	cosigners collector // empty if the log has no committee
+	checker   *checker
+	policy    *policy
+	now       func() time.Time
+	timeout   time.Duration
+	requests  *semaphore.Weighted
 }
 
 func newSource(cfg Config, log *proof.Log, checker *checker, policy *policy) *source {
 	return &source{
-		log:      log,
-		api:      &api.Client{URL: log.URL(), HTTP: cfg.HTTPClient},
-		client:   logclient.New(log, logclient.Config{HTTPClient: cfg.HTTPClient, Now: cfg.Now}),
-		checker:  checker,
-		policy:   policy,
-		now:      cfg.Now,
-		timeout:  cfg.FetchTimeout,
-		requests: semaphore.NewWeighted(maxRequests),
+		log:       log,
+		api:       &api.Client{URL: log.URL(), HTTP: cfg.HTTPClient},
+		client:    logclient.New(log, logclient.Config{HTTPClient: cfg.HTTPClient, Now: cfg.Now}),
+		cosigners: newCollector(cfg, log),
+		checker:   checker,
+		policy:    policy,
+		now:       cfg.Now,
+		timeout:   cfg.FetchTimeout,
+		requests:  semaphore.NewWeighted(maxRequests),
 	}
 }
 
@@ -84,10 +86,10 @@ func (s *source) ask(ctx context.Context, about subject, submit bool) checkedSta
 	if err != nil {
 		return s.failure(err)
 	}
-	return s.check(about, out)
+	return s.check(ctx, about, out)
 }
 
-func (s *source) check(about subject, out *api.Proofs) checkedStaple {
+func (s *source) check(ctx context.Context, about subject, out *api.Proofs) checkedStaple {
 	if len(out.Proofs) != 1 {
 		return s.failure(fmt.Errorf("it answered for %d certificates, not one", len(out.Proofs)))
 	}
@@ -107,6 +109,9 @@ func (s *source) check(about subject, out *api.Proofs) checkedStaple {
 	copy(staple.Currency[:], offered.Currency) // there is none unless the certificate is current
 	answer := checkedStaple{Staple: Staple{Fetched: true}}
 	answer.Err = s.checker.verifyStaple(&answer, staple, about.chain[0], about.id)
+	if errors.Is(answer.Err, ErrNotCosigned) {
+		answer.Err = s.cosign(ctx, &answer, &staple, about)
+	}
 	if _, err := s.policy.judgeStaple(evidence{}, &answer, s.now()); err != nil && !answer.revoked {
 		return s.refusal(fmt.Errorf("%w from log %s: %w", ErrFetch, s.log.URL(), err))
 	}
@@ -121,6 +126,17 @@ func (s *source) check(about subject, out *api.Proofs) checkedStaple {
 	}
 	answer.Size = len(answer.encoded)
 	return answer
+}
+
+// cosign adds a cosignature to a staple that lacks nothing else, and checks the whole anew into answer.
+func (s *source) cosign(ctx context.Context, answer *checkedStaple, staple *x509ext.Staple, about subject) error {
+	cosignature, err := s.cosigners.collect(ctx, answer.Head, about)
+	if err != nil {
+		answer.revoked = errors.Is(err, ErrRevoked)
+		return err
+	}
+	staple.Cosignatures = []proof.Cosignature{cosignature}
+	return s.checker.verifyStaple(answer, *staple, about.chain[0], about.id)
 }
 
 // failure is the answer of a log that gave no usable one. The cause stays text, so that errors.Is
