@@ -24,7 +24,7 @@ func setOf(n int) *accumulator.Set {
 	return must(batch.Finish())
 }
 
-func (b *bench) compareWitness() {
+func compareWitness(t *table) {
 	const n = 4096
 	set := setOf(n)
 	scalars := make([]big.Int, n)
@@ -34,12 +34,12 @@ func (b *bench) compareWitness() {
 	times := timeEach(50,
 		cycle(n, func(i int) { must(set.Witness(i, accumulator.ElementOf(numberedID(i)))) }),
 		cycle(n, func(i int) { new(bls.G1Affine).ScalarMultiplicationBase(&scalars[i]) }))
-	b.report.times("Make a proof of currency, blinded", "`ScalarMultiplicationBase`", times, atMost(0.6))
+	t.compare("Make a proof of currency, blinded", "`ScalarMultiplicationBase`", times)
 }
 
-func (b *bench) compareAbsence() {
-	set := setOf(b.large)
-	plain := make(fr.Vector, b.large)
+func compareAbsence(t *table, size int) {
+	set := setOf(size)
+	plain := make(fr.Vector, size)
 	plain.MustSetRandom()
 	y := *new(fr.Element).MustSetRandom()
 	v := fr.One()
@@ -50,7 +50,7 @@ func (b *bench) compareAbsence() {
 			v.Mul(&v, difference.Sub(&plain[i], &y))
 		}
 	}
-	b.report.times("Make a proof of absence at "+count(b.large)+", on two cores", "A plain loop", timeEach(40, ours, loop), atMost(0.5))
+	t.compare("Make a proof of absence at "+count(size)+", on two cores", "A plain loop", timeEach(40, ours, loop))
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
-	b.report.times("The same on one core", "A plain loop", timeEach(40, ours, loop), atMost(0.5))
+	t.compare("The same on one core", "A plain loop", timeEach(40, ours, loop))
 }

@@ -1,7 +1,10 @@
 package main
 
 import (
+	"crypto"
+	"crypto/ecdsa"
 	"crypto/rand"
+	"crypto/sha256"
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
@@ -9,42 +12,122 @@ import (
 	"fmt"
 	"math/big"
 	mrand "math/rand/v2"
-	"net/http"
-	"net/http/httptest"
 	"sync/atomic"
 	"time"
+
+	"golang.org/x/crypto/cryptobyte"
+	der "golang.org/x/crypto/cryptobyte/asn1"
 
 	"github.com/ctstaple/ctstaple/internal/pki/testca"
 )
 
-// An issuer makes P-256 certificates of the size and shape of a public CA's, and serves their CRL.
+const longLife = 90 * 24 * time.Hour
+
+// An issuer makes P-256 certificates of the size and shape of a public CA's. It encodes them
+// itself, since x509.CreateCertificate would take longer than the log that is being measured.
 type issuer struct {
 	*testca.CA
-	crl    *httptest.Server
-	issued atomic.Uint64
+	extensions []pkix.Extension // those that all of its certificates share
+	spkiPrefix []byte           // what comes before the point in a P-256 key
+	seed       atomic.Uint64    // of the last names
 }
 
-func newIssuer() *issuer {
-	ca := must(testca.New(time.Now))
-	list := must(x509.CreateRevocationList(rand.Reader, &x509.RevocationList{
-		Number: big.NewInt(1), ThisUpdate: time.Now(), NextUpdate: time.Now().AddDate(0, 0, 7),
-	}, ca.Intermediate, ca.IntermediateKey))
-	return &issuer{CA: ca, crl: httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(list) }))}
+func newIssuer(ca *testca.CA, crlAddr string) *issuer {
+	template := ca.Template()
+	template.Subject.CommonName = "model"
+	template.BasicConstraintsValid = true
+	template.CRLDistributionPoints = []string{"http://" + crlAddr + "/1.crl"}
+	template.IssuingCertificateURL = []string{"http://" + crlAddr + "/issuer"}
+	model := must(ca.Sign(template, nil)).Leaf
+
+	const pointSize = 65
+	spki := model.RawSubjectPublicKeyInfo
+	return &issuer{CA: ca, extensions: model.Extensions, spkiPrefix: spki[:len(spki)-pointSize]}
 }
 
-func (i *issuer) close() { i.crl.Close() }
+// issue returns the next certificate, with its key.
+func (i *issuer) issue() tls.Certificate { return i.issueUntil(time.Now().Add(longLife)) }
 
-// issue returns the next certificate. The names are the same in every run.
-func (i *issuer) issue() tls.Certificate {
-	t := i.Template(syntheticNames(mrand.New(mrand.NewPCG(i.issued.Add(1), 0)))...)
-	t.Subject.CommonName = t.DNSNames[0]
-	t.BasicConstraintsValid = true
-	t.CRLDistributionPoints = []string{i.crl.URL + "/1.crl"}
-	t.IssuingCertificateURL = []string{i.crl.URL + "/issuer"}
-	twoSCTs := make([]byte, 242)
-	rand.Read(twoSCTs)
-	t.ExtraExtensions = []pkix.Extension{{Id: asn1.ObjectIdentifier{1, 3, 6, 1, 4, 1, 11129, 2, 4, 2}, Value: must(asn1.Marshal(twoSCTs))}}
-	return must(i.Sign(t, nil))
+func (i *issuer) issueUntil(notAfter time.Time) tls.Certificate {
+	key := testca.NewKey()
+	names := syntheticNames(mrand.New(mrand.NewPCG(i.seed.Add(1), 0)))
+	tbs := i.encodeTBS(names, &key.PublicKey, notAfter)
+	digest := sha256.Sum256(tbs)
+
+	var b cryptobyte.Builder
+	b.AddASN1(der.SEQUENCE, func(b *cryptobyte.Builder) {
+		b.AddBytes(tbs)
+		addAlgorithm(b)
+		b.AddASN1BitString(must(i.IntermediateKey.Sign(rand.Reader, digest[:], crypto.SHA256)))
+	})
+	leaf := must(x509.ParseCertificate(must(b.Bytes())))
+	return tls.Certificate{Certificate: [][]byte{leaf.Raw, i.Intermediate.Raw}, PrivateKey: key, Leaf: leaf}
+}
+
+func (i *issuer) encodeTBS(names []string, key *ecdsa.PublicKey, notAfter time.Time) []byte {
+	var b cryptobyte.Builder
+	b.AddASN1(der.SEQUENCE, func(b *cryptobyte.Builder) {
+		const version3 = 2
+		b.AddASN1(der.Tag(0).ContextSpecific().Constructed(), func(b *cryptobyte.Builder) { b.AddASN1Int64(version3) })
+		b.AddASN1BigInt(new(big.Int).SetBytes(randomBytes(19)))
+		addAlgorithm(b)
+		b.AddBytes(i.Intermediate.RawSubject)
+		b.AddASN1(der.SEQUENCE, func(b *cryptobyte.Builder) {
+			b.AddASN1UTCTime(notAfter.Add(-longLife - time.Hour).UTC())
+			b.AddASN1UTCTime(notAfter.UTC())
+		})
+		b.AddBytes(must(asn1.Marshal(pkix.Name{CommonName: names[0]}.ToRDNSequence())))
+		b.AddBytes(i.spkiPrefix)
+		b.AddBytes(must(key.Bytes()))
+		b.AddASN1(der.Tag(3).ContextSpecific().Constructed(), func(b *cryptobyte.Builder) {
+			b.AddASN1(der.SEQUENCE, func(b *cryptobyte.Builder) {
+				for _, e := range i.extensions {
+					addExtension(b, e)
+				}
+				addExtension(b, altNames(names))
+				addExtension(b, roomForTwoSCTs())
+			})
+		})
+	})
+	return must(b.Bytes())
+}
+
+func addAlgorithm(b *cryptobyte.Builder) {
+	ecdsaWithSHA256 := asn1.ObjectIdentifier{1, 2, 840, 10045, 4, 3, 2}
+	b.AddASN1(der.SEQUENCE, func(b *cryptobyte.Builder) { b.AddASN1ObjectIdentifier(ecdsaWithSHA256) })
+}
+
+func addExtension(b *cryptobyte.Builder, e pkix.Extension) {
+	b.AddASN1(der.SEQUENCE, func(b *cryptobyte.Builder) {
+		b.AddASN1ObjectIdentifier(e.Id)
+		if e.Critical {
+			b.AddASN1Boolean(true)
+		}
+		b.AddASN1OctetString(e.Value)
+	})
+}
+
+func altNames(names []string) pkix.Extension {
+	const dnsName = 2
+	var b cryptobyte.Builder
+	b.AddASN1(der.SEQUENCE, func(b *cryptobyte.Builder) {
+		for _, name := range names {
+			b.AddASN1(der.Tag(dnsName).ContextSpecific(), func(b *cryptobyte.Builder) { b.AddBytes([]byte(name)) })
+		}
+	})
+	return pkix.Extension{Id: asn1.ObjectIdentifier{2, 5, 29, 17}, Value: must(b.Bytes())}
+}
+
+func roomForTwoSCTs() pkix.Extension {
+	var b cryptobyte.Builder
+	b.AddASN1OctetString(randomBytes(242))
+	return pkix.Extension{Id: asn1.ObjectIdentifier{1, 3, 6, 1, 4, 1, 11129, 2, 4, 2}, Value: must(b.Bytes())}
+}
+
+func randomBytes(n int) []byte {
+	b := make([]byte, n)
+	rand.Read(b)
+	return b
 }
 
 // syntheticNames mixes the common patterns: a domain with www or a wildcard, one host, a

@@ -1,8 +1,9 @@
-// Command bench measures ctstaple beside its baselines, in one run, and prints the tables of
+// Command bench measures ctstaple beside its baselines, and prints the tables of
 // docs/performance.md. All load stays on loopback and stops by itself. It needs Linux.
 package main
 
 import (
+	"cmp"
 	"context"
 	"flag"
 	"fmt"
@@ -10,48 +11,102 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"slices"
+	"strings"
 	"testing"
 	"time"
 )
 
-type options struct {
-	small, medium, large int
-	window               time.Duration
-	peer                 bool
-	docs                 string
+// A part is a measurement that can be run alone. It has its own place in the page.
+type part struct {
+	name    string
+	logs    []shape // unless -logs names others
+	measure func(b *bench, logs []shape) []*table
+}
 
-	revocation         bool
+func allParts() []part {
+	million := allCurrent(1_000_000)
+	mostlyEnded := shape{logged: 1_000_000, current: 10_000}
+	every := []shape{allCurrent(10_000), allCurrent(100_000), allCurrent(500_000), million, mostlyEnded, allCurrent(5_000_000)}
+	return []part{
+		{name: "handshakes", logs: []shape{million}, measure: (*bench).measureHandshakes},
+		{name: "peer", measure: (*bench).comparePeer},
+		{name: "cache", logs: every, measure: (*bench).measureCache},
+		{name: "sizes", logs: every, measure: (*bench).measureSizes},
+		{name: "monitor", logs: []shape{allCurrent(100_000), million}, measure: (*bench).measureMonitor},
+		{name: "verify", logs: []shape{allCurrent(100_000), million}, measure: (*bench).measureVerify},
+		{name: "proofs", logs: []shape{allCurrent(1000), allCurrent(100_000), million}, measure: (*bench).measureProofs},
+		{name: "revocation", logs: []shape{million}, measure: (*bench).measureRevocation},
+	}
+}
+
+type options struct {
+	parts  []part
+	logs   []shape
+	window time.Duration
+
+	keep, docs        string
+	binary, tesseract string
+
 	followers, watched int
 }
 
-// extra is how many submissions measure a log's rate: few enough that it stays near its size.
-func (o options) extra() int { return int(o.window.Seconds() * mostPerSecond / 2) }
-
 func main() {
-	var o options
+	o := options{parts: allParts()}
 	flags := flag.NewFlagSet("bench", flag.ExitOnError)
-	flags.IntVar(&o.small, "small", 1000, "certificates in the small log")
-	flags.IntVar(&o.medium, "medium", 100_000, "certificates in the medium log")
-	flags.IntVar(&o.large, "large", 1_000_000, "certificates in the large log")
-	flags.DurationVar(&o.window, "window", 10*time.Second, "length of each measurement under load")
-	flags.BoolVar(&o.peer, "peer", true, "compare submissions with TesseraCT, which is fetched and built")
+	flags.Func("only", "run these `parts`, with commas between: "+partNames(), func(list string) (err error) {
+		o.parts, err = parseList(list, findPart)
+		return err
+	})
+	flags.Func("logs", "measure logs of these `sizes`, with commas between; 5000/100 has logged 5000, of which 100 are current", func(list string) (err error) {
+		o.logs, err = parseList(list, parseShape)
+		return err
+	})
+	flags.DurationVar(&o.window, "window", 5*time.Second, "length of each measurement under load")
+	flags.StringVar(&o.keep, "keep", "", "keep the grown logs in this `folder`, and use those that are there")
 	flags.StringVar(&o.docs, "docs", "", "write the tables and the chart into the docs in this `folder`")
-	flags.BoolVar(&o.revocation, "revocation", false, "measure how revocations reach open connections, and nothing else")
-	flags.IntVar(&o.followers, "followers", 1000, "with -revocation, verifiers that follow one log")
-	flags.IntVar(&o.watched, "watched", 10_000, "with -revocation, connections that one verifier watches")
+	flags.StringVar(&o.binary, "binary", "", "measure this ctstaple `program` (default: build it)")
+	flags.StringVar(&o.tesseract, "tesseract", "", "TesseraCT's posix `program` (default: fetch and build it)")
+	flags.IntVar(&o.followers, "followers", 1000, "for revocation, verifiers that follow one log")
+	flags.IntVar(&o.watched, "watched", 10_000, "for revocation, connections that one verifier watches")
 	_ = flags.Parse(os.Args[1:]) // it exits on an error
-	if min(o.large, o.followers, o.watched) < 1 {
-		fmt.Fprintln(os.Stderr, "-large, -followers and -watched must be positive")
-		os.Exit(2)
-	}
-	if !o.revocation && (o.small < 2 || o.medium < 2*o.small || o.large < 2*(o.medium+o.extra())) {
-		fmt.Fprintf(os.Stderr, "each size must be twice the one before, counting the %d certificates that the medium log gains under load\n", o.extra())
+	if min(o.followers, o.watched) < 1 || o.window < time.Second || flags.NArg() > 0 {
+		fmt.Fprintln(os.Stderr, "-followers and -watched must be positive, -window at least 1s, and there are no arguments")
 		os.Exit(2)
 	}
 
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	defer stop()
 	run(ctx, o)
+}
+
+func parseList[T any](list string, parse func(string) (T, error)) ([]T, error) {
+	var items []T
+	for text := range strings.SplitSeq(list, ",") {
+		item, err := parse(text)
+		if err != nil {
+			return nil, err
+		}
+		items = append(items, item)
+	}
+	return items, nil
+}
+
+func findPart(name string) (part, error) {
+	parts := allParts()
+	i := slices.IndexFunc(parts, func(p part) bool { return p.name == name })
+	if i < 0 {
+		return part{}, fmt.Errorf("there is no part %q; the parts are %s", name, partNames())
+	}
+	return parts[i], nil
+}
+
+func partNames() string {
+	var names []string
+	for _, p := range allParts() {
+		names = append(names, p.name)
+	}
+	return strings.Join(names, ", ")
 }
 
 // check ends the run, since a benchmark has nothing to recover to. Deferred clean-ups still run.
@@ -72,45 +127,56 @@ func progress(what string) { fmt.Fprintln(os.Stderr, time.Now().Format(time.Time
 type bench struct {
 	options
 	ctx    context.Context
-	dir    string
+	dir    string // is removed at the end
 	issuer *issuer
-	report report
+	shelf  shelf
 }
 
 func run(ctx context.Context, o options) {
-	b := &bench{options: o, ctx: ctx, dir: must(os.MkdirTemp("", "ctstaple-bench-")), issuer: newIssuer()}
+	if o.keep != "" {
+		check(os.MkdirAll(o.keep, 0o700))
+	}
+	// Beside the kept logs, since copies of those are made of links.
+	b := &bench{options: o, ctx: ctx, dir: must(os.MkdirTemp(o.keep, "ctstaple-bench-"))}
 	defer os.RemoveAll(b.dir)
-	defer b.issuer.close()
-	b.goTool("build", "-o", filepath.Join(b.dir, "ctstaple"), "github.com/ctstaple/ctstaple/cmd/ctstaple")
 
-	if o.revocation {
-		b.measureRevocation()
-		fmt.Print(b.report.revocationMarkdown())
-		if o.docs != "" {
-			replaceInPage(o.docs, "internal/test/bench -revocation", b.report.revocationMarkdown())
-		}
-		return
+	b.shelf.dir = cmp.Or(o.keep, b.dir)
+	ca := loadAuthority(b.shelf.dir)
+	b.shelf.issuer = ca.issuer()
+	b.issuer = ca.issuer()
+	b.issuer.seed.Store(1 << 40) // past the names of any grown log
+	defer ca.serveCRL(b.issuer)()
+
+	if b.binary == "" {
+		b.binary = b.install("github.com/ctstaple/ctstaple/cmd/ctstaple", "ctstaple")
 	}
-
-	if o.peer {
-		b.comparePeer()
-	}
-	b.grow()
-	b.compareWitness()
-	b.compareAbsence()
-
-	fmt.Print(b.report.markdown())
-	if o.docs != "" {
-		b.report.updateDocs(o.docs)
+	for _, p := range o.parts {
+		b.runPart(p)
 	}
 }
 
-func (b *bench) goTool(args ...string) {
-	progress(fmt.Sprint("go ", args))
-	cmd := exec.CommandContext(b.ctx, "go", args...)
-	cmd.Env = append(os.Environ(), "GOBIN="+b.dir)
+func (b *bench) runPart(p part) {
+	began := time.Now()
+	if b.logs != nil {
+		p.logs = b.logs
+	}
+	text := markdown(p.measure(b, p.logs))
+	fmt.Println(text)
+	if b.docs != "" {
+		replaceInPage(b.docs, p.name, text)
+	}
+	progress(p.name + " took " + duration(time.Since(began)))
+}
+
+// install builds a package, and returns the path of its program.
+func (b *bench) install(pkg, program string) string {
+	progress("building " + pkg)
+	bin := must(filepath.Abs(b.dir))
+	cmd := exec.CommandContext(b.ctx, "go", "install", pkg)
+	cmd.Env = append(os.Environ(), "GOBIN="+bin)
 	cmd.Stderr = os.Stderr
 	check(cmd.Run())
+	return filepath.Join(bin, program)
 }
 
 // allocations returns how many times f allocates.

@@ -3,6 +3,7 @@ package main
 import (
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -16,15 +17,23 @@ func TestSmallRunFillsThePage(t *testing.T) {
 	docs := t.TempDir()
 	page := filepath.Join(docs, "performance.md")
 	check(os.WriteFile(page, must(os.ReadFile("../../../docs/performance.md")), 0o600))
-	run(t.Context(), options{small: 100, medium: 200, large: 9000, window: time.Second, docs: docs})
-	run(t.Context(), options{revocation: true, followers: 5, watched: 20, large: 500, docs: docs})
-	for want, file := range map[string]string{
-		"| 100 certificates | 200 certificates | 9,000 certificates |": page,
-		"A CRL revokes 500 certificates":                               page,
-		"Currency: 48":                                                 docs + "/proof-size.svg",
+
+	parts := slices.DeleteFunc(allParts(), func(p part) bool { return p.name == "peer" }) // which is fetched
+	logs := []shape{{logged: 300, current: 100}, allCurrent(500)}
+	run(t.Context(), options{parts: parts, logs: logs, window: time.Second, docs: docs, followers: 5, watched: 20})
+
+	text := string(must(os.ReadFile(page)))
+	for want, times := range map[string]int{
+		"\n| 300, 100 current |":                               5,
+		"| 300, 100 current certificates | 500 certificates |": 1,
+		"with 500 in the log":                                  1,
+		"A CRL revokes 500 certificates":                       1,
 	} {
-		if !strings.Contains(string(must(os.ReadFile(file))), want) {
-			t.Errorf("%s lacks %q", file, want)
+		if got := strings.Count(text, want); got != times {
+			t.Errorf("the page has %q %d times, not %d", want, got, times)
 		}
+	}
+	if !strings.Contains(string(must(os.ReadFile(filepath.Join(docs, "proof-size.svg")))), "Currency: 48") {
+		t.Error("the chart lacks the proof of currency")
 	}
 }

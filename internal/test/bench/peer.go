@@ -1,65 +1,83 @@
 package main
 
 import (
-	"cmp"
 	"crypto/x509"
 	"encoding/pem"
-	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
-	"slices"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
 	"github.com/ctstaple/ctstaple/internal/pki/testca"
 )
 
-// mostPerSecond sizes the stock of submissions. A faster log only shortens its own window.
-const mostPerSecond = 8000
+const tesseractVersion = "v0.1.1"
 
-// comparePeer submits the same chains to an empty log of each kind, at each concurrency.
-func (b *bench) comparePeer() {
-	const warmUp = 3 * time.Second
-	b.goTool("install", "github.com/transparency-dev/tesseract/cmd/tesseract/posix@v0.1.1")
-	metricsSink := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
-	defer metricsSink.Close()
-	requests := eachOnce(b.submissions(int((warmUp + b.window).Seconds() * mostPerSecond)))
-
-	var ours, theirs []load
-	for _, clients := range []int{64, 256, 1024, 4096, 8192} {
-		measure := func(p *process, addr string) load {
-			defer p.stop()
-			return b.drive(addr, clients, warmUp, requests)
-		}
-		f := b.newLog()
-		addr := freeAddr()
-		us, them := measure(b.serve(f), f.addr), measure(b.serveTesseract(addr, metricsSink.URL), addr)
-		ours = append(ours, us)
-		theirs = append(theirs, them)
-		b.report.peer = append(b.report.peer, []string{count(clients), us.String(), them.String()})
+// comparePeer submits the same chains to an empty log of each kind: first as fast as each will take
+// them, and then at rates that both can keep up with.
+func (b *bench) comparePeer([]shape) []*table {
+	if b.tesseract == "" {
+		b.tesseract = b.install("github.com/transparency-dev/tesseract/cmd/tesseract/posix@"+tesseractVersion, "posix")
 	}
-	byRate := func(a, b load) int { return cmp.Compare(a.rate, b.rate) }
-	us, them := slices.MaxFunc(ours, byRate), slices.MaxFunc(theirs, byRate)
-	at := func(value string, l load) string { return fmt.Sprintf("%s (%s clients)", value, count(l.clients)) }
-	b.report.ratio("Durable, published submissions", at(perSecond(us.rate), us), "TesseraCT: "+at(perSecond(them.rate), them), us.rate/them.rate, atLeast(2))
-	b.report.ratio("Their p99 latency", duration(us.p99), "TesseraCT: "+duration(them.p99), us.p99.Seconds()/them.p99.Seconds(), atMost(0.25))
+	l := load{warmUp: 2 * time.Second, window: b.window}
+	l.requests = b.submissions(l.warmUp + l.window)
+	theirName := "TesseraCT " + tesseractVersion + ", tuned"
+
+	var ours, theirs outcome // the best
+	flatOut := newTable("Clients", "ctstaple", theirName)
+	for _, l.clients = range []int{64, 256, 1024, 2048, 4096} {
+		us, them := b.driveOurs(l), b.driveTesseract(l)
+		flatOut.add(count(l.clients), us.String(), them.String())
+		ours, theirs = faster(ours, us), faster(theirs, them)
+	}
+
+	paced := newTable("Offered load", "ctstaple", theirName)
+	l.clients = 2048
+	l.warmUp = time.Second
+	for _, share := range []float64{0.25, 0.75} {
+		l.rate = share * min(ours.rate, theirs.rate)
+		paced.add(perSecond(l.rate), b.driveOurs(l).String(), b.driveTesseract(l).String())
+	}
+
+	best := newTable("At its best", "ctstaple", theirName, "Ratio")
+	best.add("Durable, published submissions", perSecond(ours.rate), perSecond(theirs.rate), ratio(ours.rate, theirs.rate))
+	best.add("Processor time for each", duration(ours.cpu), duration(theirs.cpu), ratio(ours.cpu.Seconds(), theirs.cpu.Seconds()))
+	return []*table{best, flatOut, paced}
 }
 
-func (l load) String() string {
-	s := fmt.Sprintf("%s, p50 %s, p99 %s", perSecond(l.rate), duration(l.p50), duration(l.p99))
-	if l.refused > 0 {
-		s += ", " + count(l.refused) + " refused"
+func faster(a, b outcome) outcome {
+	if b.rate > a.rate {
+		return b
 	}
-	return s
+	return a
 }
 
-func (b *bench) serveTesseract(addr, metricsURL string) *process {
+func (b *bench) driveOurs(l load) outcome {
+	f := b.newLog()
+	defer f.remove()
+	p := b.serve(f)
+	defer p.stop()
+	return b.drive(p, f.addr, l)
+}
+
+func (b *bench) driveTesseract(l load) outcome {
 	dir := must(os.MkdirTemp(b.dir, "tesseract"))
+	defer os.RemoveAll(dir)
 	key, roots := filepath.Join(dir, "key.pem"), filepath.Join(dir, "roots.pem")
 	check(os.WriteFile(key, pem.EncodeToMemory(&pem.Block{Type: "EC PRIVATE KEY", Bytes: must(x509.MarshalECPrivateKey(testca.NewKey()))}), 0o600))
 	check(os.WriteFile(roots, certfile.EncodeChain([][]byte{b.issuer.Root.Raw}), 0o600))
-	return b.start(addr, []string{"OTEL_EXPORTER_OTLP_ENDPOINT=" + metricsURL}, "posix",
-		"--http_endpoint", addr, "--origin", "127.0.0.1", "--storage_dir", filepath.Join(dir, "data"), "--private_key", key, "--roots_pem_file", roots)
+	metricsSink := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
+	defer metricsSink.Close()
+
+	addr := freeAddr()
+	p := b.launch([]string{"OTEL_EXPORTER_OTLP_ENDPOINT=" + metricsSink.URL}, b.tesseract,
+		"--http_endpoint", addr, "--origin", "127.0.0.1", "--storage_dir", filepath.Join(dir, "data"), "--private_key", key, "--roots_pem_file", roots,
+		"--checkpoint_interval", "100ms", "--batch_max_age", "50ms", "--batch_max_size", "512",
+		"--pushback_max_outstanding", "16384", "--pushback_max_antispam_lag", "1000000")
+	defer p.stop()
+	p.awaitLog(addr)
+	l.atEnd = p.kill // nothing of it is needed, and it is slow to stop
+	return b.drive(p, addr, l)
 }

@@ -1,81 +1,98 @@
 package main
 
 import (
-	"crypto/x509"
 	"fmt"
 	"net"
 	"net/http"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"regexp"
 	"strconv"
+	"strings"
+	"sync"
 	"syscall"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/log/logdir"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
-	"github.com/ctstaple/ctstaple/proof"
 )
 
+// freeAddr avoids 127.0.0.1, whose ports every outgoing connection draws on, so that a kept
+// address is still free in a later run.
 func freeAddr() string {
-	l := must(net.Listen("tcp", "127.0.0.1:0"))
+	l := must(net.Listen("tcp", "127.0.0.9:0"))
 	defer l.Close()
 	return l.Addr().String()
 }
 
-// A logFolder is a log that can be opened in this process or served by the real binary.
-type logFolder struct {
-	dir      logdir.Dir
-	addr     string
-	identity *proof.Log
-}
-
-func (b *bench) newLog() logFolder {
-	f := logFolder{dir: logdir.Dir(must(os.MkdirTemp(b.dir, "log"))), addr: freeAddr()}
-	f.identity = must(f.dir.Init("http://"+f.addr, []*x509.Certificate{b.issuer.Root}, logdir.DefaultValidFor))
-	return f
-}
-
-func (b *bench) serve(f logFolder) *process {
-	return b.start(f.addr, nil, "ctstaple", "log", "serve", "--dir", string(f.dir), "--listen", f.addr, "--crl-allow-private")
-}
-
+// A process is a program that is being measured.
 type process struct {
-	cmd     *exec.Cmd
+	cmd    *exec.Cmd
+	output string // the path of what it prints
+	began  time.Time
+
 	exited  chan struct{}
-	startUp time.Duration
+	elapsed time.Duration // set when it exits
+
+	mu   sync.Mutex // guards peak
+	peak memory
 }
 
-// start returns once the program answers at addr.
-func (b *bench) start(addr string, env []string, program string, args ...string) *process {
-	output := must(os.CreateTemp(b.dir, program+"-output"))
+// memory is resident bytes. The kernel can take back those of files at any time.
+type memory struct{ anonymous, file int64 }
+
+func (b *bench) launch(env []string, program string, args ...string) *process {
+	output := must(os.CreateTemp(b.dir, "output"))
 	defer output.Close()
-	p := &process{cmd: exec.CommandContext(b.ctx, filepath.Join(b.dir, program), args...), exited: make(chan struct{})}
+	p := &process{cmd: exec.CommandContext(b.ctx, program, args...), output: output.Name(), exited: make(chan struct{})}
 	p.cmd.Env = append(os.Environ(), env...)
+	p.cmd.Stdout = output
 	p.cmd.Stderr = output
 	p.cmd.Cancel = func() error { return p.cmd.Process.Signal(syscall.SIGTERM) }
 	p.cmd.WaitDelay = 30 * time.Second
-	began := time.Now()
+
+	p.began = time.Now()
 	check(p.cmd.Start())
 	go func() {
 		defer close(p.exited)
-		_ = p.cmd.Wait() // an early exit shows below, or as refusals
+		_ = p.cmd.Wait() // ProcessState has the outcome
+		p.elapsed = time.Since(p.began)
 	}()
-	for time.Since(began) < 5*time.Minute {
-		if resp, err := http.Get("http://" + addr + api.PathRoots); err == nil {
+	go p.watchMemory()
+	return p
+}
+
+// complete runs a ctstaple command, which must succeed.
+func (b *bench) complete(args ...string) *process {
+	p := b.launch(nil, b.binary, args...)
+	<-p.exited
+	if !p.cmd.ProcessState.Success() {
+		p.fail("failed")
+	}
+	return p
+}
+
+func (p *process) fail(how string) {
+	panic(fmt.Sprintf("%v %s:\n%s", p.cmd.Args, how, must(os.ReadFile(p.output))))
+}
+
+// awaitLog returns once the process answers as a log at addr.
+func (p *process) awaitLog(addr string) { p.await("http://" + addr + api.PathRoots) }
+
+// await returns once url answers with 200 OK.
+func (p *process) await(url string) {
+	for {
+		if resp, err := http.Get(url); err == nil {
 			check(resp.Body.Close())
-			p.startUp = time.Since(began)
-			return p
+			if resp.StatusCode == http.StatusOK {
+				return
+			}
 		}
 		select {
 		case <-p.exited:
-			panic(fmt.Sprintf("%s did not start:\n%s", program, must(os.ReadFile(output.Name()))))
-		case <-time.After(20 * time.Millisecond):
+			p.fail("did not start")
+		case <-time.After(2*time.Millisecond + time.Since(p.began)/200):
 		}
 	}
-	p.stop()
-	panic(program + " took too long to start")
 }
 
 func (p *process) stop() {
@@ -83,8 +100,47 @@ func (p *process) stop() {
 	<-p.exited
 }
 
-// peakMiB returns the most memory that the process has had resident.
-func (p *process) peakMiB() float64 {
-	status := must(os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid)))
-	return must(strconv.ParseFloat(string(regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(status)[1]), 64)) / 1024
+func (p *process) kill() {
+	check(p.cmd.Process.Kill())
+	<-p.exited
+}
+
+// watchMemory takes samples, since the kernel keeps a peak only of both kinds together.
+func (p *process) watchMemory() {
+	pattern := regexp.MustCompile(`RssAnon:\s*(\d+) kB\s*RssFile:\s*(\d+) kB`)
+	bytes := func(kibibytes []byte) int64 { return must(strconv.ParseInt(string(kibibytes), 10, 64)) << 10 }
+	for {
+		status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.cmd.Process.Pid)) // empty once it has exited
+		if match := pattern.FindSubmatch(status); match != nil {
+			p.mu.Lock()
+			p.peak.anonymous = max(p.peak.anonymous, bytes(match[1]))
+			p.peak.file = max(p.peak.file, bytes(match[2]))
+			p.mu.Unlock()
+		}
+		select {
+		case <-p.exited:
+			return
+		case <-time.After(20 * time.Millisecond):
+		}
+	}
+}
+
+func (p *process) peakMemory() memory {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.peak
+}
+
+// cpu returns the processor time that the process has used, its own and the kernel's.
+func (p *process) cpu() time.Duration {
+	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", p.cmd.Process.Pid))
+	if err != nil {
+		<-p.exited
+		return p.cmd.ProcessState.UserTime() + p.cmd.ProcessState.SystemTime()
+	}
+
+	const user, system, tick = 11, 12, 10 * time.Millisecond // see proc_pid_stat(5)
+	afterName := string(stat[strings.LastIndexByte(string(stat), ')')+1:])
+	fields := strings.Fields(afterName)
+	return time.Duration(must(strconv.Atoi(fields[user]))+must(strconv.Atoi(fields[system]))) * tick
 }

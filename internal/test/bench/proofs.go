@@ -4,18 +4,23 @@ import (
 	"crypto"
 	"crypto/x509"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
 	"time"
 
 	"golang.org/x/crypto/ocsp"
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
+	"github.com/ctstaple/ctstaple/internal/log/node"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/testca"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/scheme/names"
 	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
 	"github.com/ctstaple/ctstaple/internal/scheme/signed"
+	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -38,72 +43,140 @@ type proofCost struct {
 // A prover makes the proof for sample i, and returns its size and its check.
 type prover func(i int) (bytes int, verify func())
 
-func (b *bench) cost(kind string, logSize, samples int, prove prover) {
+func cost(kind string, logSize, samples int, prove prover) proofCost {
 	sizes := make([]int, samples)
 	verifiers := make([]func(), samples)
 	for i := range samples {
 		sizes[i], verifiers[i] = prove(i)
 	}
 	times := timeEach(15, cycle(samples, func(i int) { prove(i) }), cycle(samples, func(i int) { verifiers[i]() }))
-	b.report.proofs = append(b.report.proofs, proofCost{
-		kind: kind, logSize: logSize, bytes: quantile(sizes, 0.5), most: quantile(sizes, 1), make: times[0], checked: times[1],
-	})
+	return proofCost{kind: kind, logSize: logSize, bytes: quantile(sizes, 0.5), most: quantile(sizes, 1), make: times[0], checked: times[1]}
 }
 
-// measureProofs leaves out the head and its signature, which all but OCSP need alike.
-func (b *bench) measureProofs(g *grownLog, log *ctlog.Log, size int) {
-	head := must(g.identity.VerifyHead(must(log.Head())))
-	n := len(g.samples)
+func (p proofCost) String() string {
+	bytes := count(p.bytes) + " B"
+	if p.most != p.bytes {
+		bytes += " (" + count(p.most) + ")"
+	}
+	return bytes + ", " + duration(p.make) + ", " + duration(p.checked)
+}
+
+func (b *bench) measureProofs(logs []shape) []*table {
+	t := newTable("Proof")
+	var columns [][]proofCost
+	for _, size := range logs {
+		t.head = append(t.head, size.String()+" certificates")
+		columns = append(columns, b.proofCosts(size))
+	}
+	for i, first := range columns[0] {
+		row := []string{first.kind}
+		for _, column := range columns {
+			row = append(row, column[i].String())
+		}
+		t.add(row...)
+	}
+	if b.docs != "" && len(logs) > 1 {
+		check(os.WriteFile(filepath.Join(b.docs, "proof-size.svg"), []byte(chart(slices.Concat(columns...))), 0o644))
+	}
+
+	arithmetic := newComparison()
+	compareWitness(arithmetic)
+	compareAbsence(arithmetic, logs[len(logs)-1].current)
+	return []*table{t, arithmetic}
+}
+
+// A sample is the entry of a current certificate.
+type sample struct {
+	logclient.Cert
+	index uint64
+	leaf  []byte
+}
+
+func (b *bench) samples(f logFolder, log *ctlog.Log) []sample {
+	var samples []sample
+	for _, id := range f.someIDs(1000) {
+		index := log.History(id)[0]
+		e := must(log.Entries(b.ctx, index, 1))[0]
+		cert := must(must(entry.ParseLeaf(e.LeafBytes)).Cert.Parse())
+		samples = append(samples, sample{Cert: logclient.Cert{Leaf: cert, ID: id}, index: index, leaf: e.LeafBytes})
+	}
+	return samples
+}
+
+// rootAt works out an earlier root from the path of its last leaf, whose siblings are all to the left.
+func (b *bench) rootAt(log *ctlog.Log, size uint64) tlog.Hash {
+	root := tlog.RecordHash(must(log.Entries(b.ctx, size-1, 1))[0].LeafBytes)
+	for _, sibling := range must(log.ProveInclusion(size-1, size)) {
+		root = tlog.NodeHash(sibling, root)
+	}
+	return root
+}
+
+// proofCosts leaves out the head and its signature, which all but OCSP need alike.
+func (b *bench) proofCosts(of shape) (costs []proofCost) {
+	f := b.copyOf(b.withCache(of))
+	defer f.remove()
+	running := must(node.Open(b.ctx, node.Config{Dir: f.dir, Clock: ctlog.Clock{AcceptGap: true}}))
+	defer running.Close()
+	log := running.Log
+	head := must(f.identity.VerifyHead(must(log.Head())))
+	samples := b.samples(f, log)
+	n := len(samples)
+
+	add := func(kind string, samples int, prove prover) {
+		costs = append(costs, cost(kind, of.logged, samples, prove))
+	}
 	prove := func(i int) ctlog.Proofs {
-		_, proofs, err := log.Prove([]proof.CertID{g.samples[i].ID})
+		_, proofs, err := log.Prove([]proof.CertID{samples[i].ID})
 		check(err)
 		return proofs[0]
 	}
-	b.cost(kindCurrency, size, n, func(i int) (int, func()) {
+	add(kindCurrency, n, func(i int) (int, func()) {
 		p := *prove(i).Currency
-		return len(p), func() { check(head.VerifyCurrency(g.samples[i].ID, p)) }
+		return len(p), func() { check(head.VerifyCurrency(samples[i].ID, p)) }
 	})
-	b.cost("Absence of a certificate", size, 8, func(i int) (int, func()) {
+	add("Absence of a certificate", 8, func(i int) (int, func()) {
 		_, p, err := log.ProveAbsence(proof.CertID{byte(i)})
 		check(err)
 		return len(p), func() { check(head.VerifyAbsence(proof.CertID{byte(i)}, p)) }
 	})
 
-	b.cost(kindPresence, size, n, func(i int) (int, func()) {
+	add(kindPresence, n, func(i int) (int, func()) {
 		p := prove(i).Presence
-		return len(p), func() { must(head.VerifyPresence(g.samples[i].Leaf, g.samples[i].ID, p)) }
+		return len(p), func() { must(head.VerifyPresence(samples[i].Leaf, samples[i].ID, p)) }
 	})
-	presence := len(b.report.proofs) - 1
+	presence := len(costs) - 1
 
 	absent := make([]names.Name, n)
 	for i := range absent {
 		absent[i] = must(names.Parse("absent" + syntheticNames(rand.New(rand.NewPCG(uint64(i), 1)))[0]))
 	}
-	b.cost("Absence of a name", size, n, func(i int) (int, func()) {
+	add("Absence of a name", n, func(i int) (int, func()) {
 		_, p, err := log.List(searchtree.Range{Prefix: absent[i].Prefix(false)}, 1)
 		check(err)
 		return len(p), func() { must(head.VerifyListing(proof.Query{Name: absent[i].Text}, p)) }
 	})
-	b.cost("Extension, from half the size", size, 1, func(int) (int, func()) {
-		p := must(log.ProveExtension(g.half.Size(), head.Size()))
-		return 32 * len(p), func() { check(head.VerifyExtension(g.half, p)) }
+	half := head.Size() / 2
+	halfRoot, root := b.rootAt(log, half), b.rootAt(log, head.Size())
+	add("Extension, from half the size", 1, func(int) (int, func()) {
+		var p tlog.TreeProof
+		for _, hash := range must(log.ProveExtension(half, head.Size())) {
+			p = append(p, hash)
+		}
+		return 32 * len(p), func() { check(tlog.CheckTree(p, int64(head.Size()), root, int64(half), halfRoot)) }
 	})
-	leaves := make([][]byte, n)
-	for i, s := range g.samples {
-		leaves[i] = must(log.Entries(b.ctx, s.index, 1))[0].LeafBytes
-	}
-	b.cost(kindInclusion, size, n, func(i int) (int, func()) {
-		p := must(log.ProveInclusion(g.samples[i].index, head.Size()))
-		return 32 * len(p), func() { check(head.VerifyInclusion(g.samples[i].index, tlog.RecordHash(leaves[i]), p)) }
+	add(kindInclusion, n, func(i int) (int, func()) {
+		p := must(log.ProveInclusion(samples[i].index, head.Size()))
+		return 32 * len(p), func() { check(head.VerifyInclusion(samples[i].index, tlog.RecordHash(samples[i].leaf), p)) }
 	})
-	b.cost("OCSP response alone", size, 64, func(i int) (int, func()) { return b.ocsp(g.samples[i].Leaf) })
+	add("OCSP response alone", 64, func(i int) (int, func()) { return b.ocsp(samples[i].Leaf) })
 	logKey := testca.NewKey()
-	b.cost(kindOCSP, size, 64, func(i int) (int, func()) {
+	add(kindOCSP, 64, func(i int) (int, func()) {
 		const sctFields = 1 + 32 + 8 + 2
-		message := (&entry.Leaf{Cert: entry.Cert{DER: g.samples[i].Leaf.Raw}}).Bytes()
+		message := (&entry.Leaf{Cert: entry.Cert{DER: samples[i].Leaf.Raw}}).Bytes()
 		first := must(signed.SignCT(logKey, message))
 		second := must(signed.SignCT(logKey, message))
-		bytes, verify := b.ocsp(g.samples[i].Leaf)
+		bytes, verify := b.ocsp(samples[i].Leaf)
 		return bytes + 2*sctFields + len(first) + len(second), func() {
 			verify()
 			if !signed.VerifyCT(&logKey.PublicKey, message, first) || !signed.VerifyCT(&logKey.PublicKey, message, second) {
@@ -111,7 +184,8 @@ func (b *bench) measureProofs(g *grownLog, log *ctlog.Log, size int) {
 			}
 		}
 	})
-	b.report.proofs[presence].make = b.timePresence(log, max(1, min(1000, size/50))) // last, as it moves the head
+	costs[presence].make = b.timePresence(log, min(1000, of.logged/50)) // last, as it moves the head
+	return costs
 }
 
 // timePresence revokes n new certificates: only for those does the log prove presence alone.

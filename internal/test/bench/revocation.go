@@ -23,14 +23,16 @@ import (
 )
 
 // measureRevocation measures how revocations get from the real binary to open connections.
-func (b *bench) measureRevocation() {
+func (b *bench) measureRevocation(logs []shape) []*table {
+	t := newTable("What", "Result")
 	f := b.newLog()
 	p := b.serve(f)
 	defer p.stop()
-	b.cutOffFollowers(f.identity)
-	b.watchMany(f.identity)
+	b.cutOffFollowers(t, f.identity)
+	b.watchMany(t, f.identity)
 	p.stop()
-	b.revokeAll()
+	b.revokeAll(t, logs[len(logs)-1].current)
+	return []*table{t}
 }
 
 // A follower is a verifier with its own connection to the log, as if in a process of its own.
@@ -67,7 +69,7 @@ func (f *follower) close() {
 }
 
 // cutOffFollowers revokes a server to which each of many verifiers has a connection.
-func (b *bench) cutOffFollowers(log *proof.Log) {
+func (b *bench) cutOffFollowers(t *table, log *proof.Log) {
 	const rounds = 10
 	progress(count(b.followers) + " followers")
 	followers := make([]*follower, b.followers)
@@ -95,13 +97,13 @@ func (b *bench) cutOffFollowers(log *proof.Log) {
 	spread := func(times []time.Duration) string {
 		return fmt.Sprintf("p50 %s, p99 %s", duration(quantile(times, 0.5)), duration(quantile(times, 0.99)))
 	}
-	b.report.revocationRow("From the log's acknowledgement to the closed connection, with "+count(b.followers)+" followers",
-		spread(fromAnswer), "p99 ≤ 1 s", verdict(quantile(fromAnswer, 0.99) <= time.Second))
-	b.report.revocationRow("The same, from sending the request", spread(fromRequest), "", "")
+	t.add("From the log's acknowledgement to the closed connection, with "+count(b.followers)+" followers",
+		spread(fromAnswer))
+	t.add("The same, from sending the request", spread(fromRequest))
 }
 
 // watchMany has one verifier watch many connections to one server, and then revokes that.
-func (b *bench) watchMany(log *proof.Log) {
+func (b *bench) watchMany(t *table, log *proof.Log) {
 	progress(count(b.watched) + " watched connections")
 	f := newFollower(log)
 	defer f.close()
@@ -113,35 +115,35 @@ func (b *bench) watchMany(log *proof.Log) {
 		conns[i] = s.connect(f.Verifier, net.Pipe)
 	}
 	added := max(runtime.NumGoroutine()-before, 0)
-	b.report.revocationRow("Goroutines added by "+count(b.watched)+" watched connections", count(added), "None for each", verdict(added < 10))
+	t.add("Goroutines added by "+count(b.watched)+" watched connections", count(added))
 
 	chains := [][]*x509.Certificate{{s.cert.Leaf, b.issuer.Intermediate, b.issuer.Root}}
 	n := allocations(func() { check(f.VerifyPeerCertificate(s.cert.Certificate, chains)) })
-	b.report.revocationRow("Allocations to verify a known staple meanwhile", count(n), "None", verdict(n == 0))
+	t.add("Allocations to verify a known staple meanwhile", count(n))
 
 	sent, _ := s.revoke()
 	for _, conn := range conns {
 		must(io.Copy(io.Discard, conn))
 	}
-	b.report.revocationRow("Closing them all, from sending the request", duration(time.Since(sent)), "", "")
+	t.add("Closing them all, from sending the request", duration(time.Since(sent)))
 }
 
 // revokeAll pushes a CRL that names every certificate of a large log, while a verifier follows it.
-func (b *bench) revokeAll() {
+func (b *bench) revokeAll(t *table, size int) {
 	folder := b.newLog()
-	list := b.fillAndList(folder)
+	list := b.fillAndList(folder, size)
 	p := b.serve(folder)
 	defer p.stop()
 	f := newFollower(folder.identity)
 	defer f.close()
 	b.catchUp(f, folder.identity)
 
-	progress("revoking " + count(b.large))
+	progress("revoking " + count(size))
 	heap := liveHeap()
 	traffic := f.traffic.Load()
 	began := time.Now()
 	revoked := must(logclient.New(folder.identity, logclient.Config{}).PushCRL(b.ctx, bytes.NewReader(list), nil))
-	if revoked != b.large {
+	if revoked != size {
 		panic(fmt.Sprintf("the list revoked %d certificates", revoked))
 	}
 	took := time.Since(began)
@@ -150,20 +152,19 @@ func (b *bench) revokeAll() {
 	memory := float64(liveHeap()-heap) / float64(revoked)
 	runtime.KeepAlive(list) // it is in both readings of the heap
 
-	r := &b.report
-	r.revocationRow("A CRL revokes "+count(revoked)+" certificates", "The log takes "+duration(took)+"; a follower is done "+duration(lag)+" later", "", "")
-	r.revocationRow("The follower's memory for each", fmt.Sprintf("%.1f bytes", memory), "≤ 64 bytes", verdict(memory <= 64))
-	r.revocationRow("Its traffic for each", fmt.Sprintf("%.1f bytes", float64(traffic)/float64(revoked)), "", "")
+	t.add("A CRL revokes "+count(revoked)+" certificates", "The log takes "+duration(took)+"; a follower is done "+duration(lag)+" later")
+	t.add("The follower's memory for each", fmt.Sprintf("%.1f bytes", memory))
+	t.add("Its traffic for each", fmt.Sprintf("%.1f bytes", float64(traffic)/float64(revoked)))
 
 	traffic = f.traffic.Load()
 	b.catchUp(f, folder.identity)
-	r.revocationRow("Its traffic for one more", count(int(f.traffic.Load()-traffic))+" bytes", "", "")
+	t.add("Its traffic for one more", count(int(f.traffic.Load()-traffic))+" bytes")
 
 	began = time.Now()
 	late := newFollower(folder.identity)
 	defer late.close()
 	b.catchUp(late, folder.identity)
-	r.revocationRow("A follower that starts afterwards catches up in", duration(time.Since(began)), "", "")
+	t.add("A follower that starts afterwards catches up in", duration(time.Since(began)))
 }
 
 // catchUp returns once f has heard of every revocation so far, and how long that took. The feed is
@@ -177,12 +178,12 @@ func (b *bench) catchUp(f *follower, log *proof.Log) time.Duration {
 }
 
 // fillAndList logs certificates in this process, and returns a CRL that names them all.
-func (b *bench) fillAndList(folder logFolder) []byte {
-	progress("logging " + count(b.large))
+func (b *bench) fillAndList(folder logFolder, size int) []byte {
+	progress("logging " + count(size))
 	defer debug.FreeOSMemory()
 	n := must(node.Open(b.ctx, node.Config{Dir: folder.dir}))
 	defer n.Close()
-	entries := make([]x509.RevocationListEntry, b.large)
+	entries := make([]x509.RevocationListEntry, size)
 	parallel(512, len(entries), func(i int) {
 		cert := b.issuer.issue()
 		entries[i] = x509.RevocationListEntry{SerialNumber: cert.Leaf.SerialNumber, RevocationTime: time.Now()}

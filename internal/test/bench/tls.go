@@ -23,61 +23,122 @@ import (
 	"github.com/ctstaple/ctstaple/x509ext"
 )
 
-// compareTLS measures the stapler and the verifier with staples from a running log.
-func (b *bench) compareTLS(log *proof.Log) {
-	progress("handshakes")
-	logs := []*proof.Log{log}
-	cert := b.issuer.issue()
-	get := func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &cert, nil }
-	plainClient := &tls.Config{RootCAs: b.issuer.Pool(), ServerName: cert.Leaf.DNSNames[len(cert.Leaf.DNSNames)-1], MinVersion: tls.VersionTLS13}
-	plain := newEndpoint(get, plainClient)
-	defer plain.Close()
+// A site is one certificate, and a plain TLS server and client for it.
+type site struct {
+	get    func(*tls.ClientHelloInfo) (*tls.Certificate, error)
+	chain  chain.Chain
+	client *tls.Config
+	turns  int // for each timing
+}
 
-	for _, carrier := range []x509ext.Carrier{x509ext.X509, x509ext.TLS} {
-		row := []string{carrier.String()}
-		for _, compact := range []bool{true, false} {
-			s := must(stapler.New(stapler.Config{Logs: logs, Carrier: carrier, Compact: compact, Wait: time.Minute}))
-			defer s.Close()
-			wrapped := s.Wrap(get)
-			stapled := newEndpoint(wrapped, must(verifier.New(verifier.Config{Logs: logs})).TLSConfig(plainClient))
-			defer stapled.Close()
-			row = append(row, count(stapled.bytes()-plain.bytes()))
-			if compact {
-				continue
-			}
-			t := timeEach(150, func() { stapled.handshake() }, func() { plain.handshake() })
-			b.report.ratio("Full TLS 1.3 handshakes, "+carrier.String()+" carrier", perSecond(1/t[0].Seconds()),
-				"Plain crypto/tls: "+perSecond(1/t[1].Seconds()), t[1].Seconds()/t[0].Seconds(), atLeast(0.95))
-			if carrier == x509ext.X509 {
-				const signedCertificateTimestamp = 18
-				hello := &tls.ClientHelloInfo{Extensions: []uint16{signedCertificateTimestamp}}
-				staple := func() { must(wrapped(hello)) }
-				n := allocations(staple)
-				b.report.limit("Stapler, for one handshake", fmt.Sprintf("%s, %d allocations", duration(timeEach(15, staple)[0]), n), "No allocation", n == 0)
-				b.compareVerifier(log, must(wrapped(hello)).Certificate, chain.Chain{cert.Leaf, b.issuer.Intermediate, b.issuer.Root})
-			}
-		}
-		b.report.handshakes = append(b.report.handshakes, row)
+func (b *bench) newSite() site {
+	cert := b.issuer.issue()
+	return site{
+		get:    func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &cert, nil },
+		chain:  chain.Chain{cert.Leaf, b.issuer.Intermediate, b.issuer.Root},
+		client: &tls.Config{RootCAs: b.issuer.Pool(), ServerName: cert.Leaf.DNSNames[len(cert.Leaf.DNSNames)-1], MinVersion: tls.VersionTLS13},
+		turns:  int(b.window / (50 * time.Millisecond)),
 	}
 }
 
-func (b *bench) compareVerifier(log *proof.Log, sent [][]byte, verified chain.Chain) {
-	cfg := verifier.Config{Logs: []*proof.Log{log}}
-	chains := [][]*x509.Certificate{verified}
-	warm := must(verifier.New(cfg))
-	seen := func() { check(warm.VerifyPeerCertificate(sent, chains)) }
+// measureHandshakes measures the stapler and the verifier with staples from a running log.
+func (b *bench) measureHandshakes(logs []shape) []*table {
+	size := logs[len(logs)-1]
+	f := b.copyOf(b.withCache(size))
+	defer f.remove()
+	defer b.serve(f).stop()
+	s := b.newSite()
+	config := stapler.Config{Logs: []*proof.Log{f.identity}, Wait: time.Minute}
+	policy := verifier.Config{Logs: config.Logs}
+
+	sizes := newTable("Bytes added to a handshake, with "+size.String()+" in the log", "Default, with presence", "Compact")
+	rates := newHandshakeTable()
+	for _, config.Carrier = range []x509ext.Carrier{x509ext.X509, x509ext.TLS} {
+		name := "`" + config.Carrier.String() + "` carrier"
+		sizes.add(name, count(s.addedBytes(config, false)), count(s.addedBytes(config, true)))
+		s.compareHandshakes(rates, name, config, policy)
+	}
+
+	config.Carrier = x509ext.X509
+	return []*table{sizes, rates, s.compareChecks(config, policy)}
+}
+
+func (s site) addedBytes(config stapler.Config, compact bool) int {
+	config.Compact = compact
+	st := must(stapler.New(config))
+	defer st.Close()
+	stapled := newEndpoint(st.Wrap(s.get))
+	defer stapled.Close()
+	plain := newEndpoint(s.get)
+	defer plain.Close()
+	return stapled.bytes(s.client) - plain.bytes(s.client)
+}
+
+func newHandshakeTable() *table {
+	return newTable("Full TLS 1.3 handshakes", "Plain crypto/tls", "A staple seen before", "First contact")
+}
+
+func (s site) compareHandshakes(t *table, name string, config stapler.Config, policy verifier.Config) {
+	st := must(stapler.New(config))
+	defer st.Close()
+	stapled := newEndpoint(st.Wrap(s.get))
+	defer stapled.Close()
+	plain := newEndpoint(s.get)
+	defer plain.Close()
+
+	// A new Verifier has seen neither the staple nor its head.
+	newClient := func() *tls.Config { return must(verifier.New(policy)).TLSConfig(s.client) }
+	regular := newClient()
+	stapled.handshake(regular)
+	times := timeEach(s.turns,
+		func() { plain.handshake(s.client) },
+		func() { stapled.handshake(regular) },
+		func() { stapled.handshake(newClient()) })
+
+	rate := func(i int) string { return perSecond(1 / times[i].Seconds()) }
+	relative := func(i int) string { return rate(i) + ", " + ratio(times[0].Seconds(), times[i].Seconds()) }
+	t.add(name, rate(0), relative(1), relative(2))
+}
+
+func helloWithSCTs() *tls.ClientHelloInfo {
+	const signedCertificateTimestamp = 18
+	return &tls.ClientHelloInfo{Extensions: []uint16{signedCertificateTimestamp}}
+}
+
+// checks returns a verifier's work for certificates that it has seen before, and for new ones.
+func (s site) checks(policy verifier.Config, sent [][]byte) (known, unseen func()) {
+	chains := [][]*x509.Certificate{s.chain}
+	regular := must(verifier.New(policy))
+	known = func() { check(regular.VerifyPeerCertificate(sent, chains)) }
+	unseen = func() { check(must(verifier.New(policy)).VerifyPeerCertificate(sent, chains)) }
+	known()
+	return known, unseen
+}
+
+func (s site) compareChecks(config stapler.Config, policy verifier.Config) *table {
+	st := must(stapler.New(config))
+	defer st.Close()
+	get := st.Wrap(s.get)
+	hello := helloWithSCTs()
+	sent := must(get(hello)).Certificate
+	staple := func() { must(get(hello)) }
+	known, unseen := s.checks(policy, sent)
+
 	key := testca.NewKey()
 	digest := sha256.Sum256(nil)
 	signature := must(ecdsa.SignASN1(rand.Reader, key, digest[:]))
-	b.report.times("Verify a staple seen before", "One P-256 verification",
-		timeEach(25, seen, func() { ecdsa.VerifyASN1(&key.PublicKey, digest[:], signature) }), atMost(0.05))
-	n := allocations(seen)
-	b.report.limit("Its allocations", fmt.Sprint(n), "None", n == 0)
+	verify := func() { ecdsa.VerifyASN1(&key.PublicKey, digest[:], signature) }
 
-	// A new Verifier has seen neither the staple nor its head.
-	unseen := func() { check(must(verifier.New(cfg)).VerifyPeerCertificate(sent, chains)) }
-	b.report.times("Verify a new staple, bytes to verdict", "With two separate pairings",
-		timeEach(100, unseen, paperVerifier(log, sent[len(sent)-1], verified)), atMost(0.6))
+	t := newComparison()
+	t.add(withAllocations("Attach a staple", staple), duration(timeEach(s.turns/4, staple)[0]), "", "")
+	t.compare(withAllocations("Check a staple seen before", known), "One P-256 verification", timeEach(s.turns/4, known, verify))
+	t.compare("Check a new staple, bytes to verdict", "With two separate pairings",
+		timeEach(s.turns/2, unseen, paperVerifier(policy.Logs[0], sent[len(sent)-1], s.chain)))
+	return t
+}
+
+func withAllocations(what string, f func()) string {
+	return fmt.Sprintf("%s (%d allocations)", what, allocations(f))
 }
 
 // paperVerifier does what the verifier does, but checks currency as the paper writes it:
@@ -107,13 +168,10 @@ func paperVerifier(log *proof.Log, carrier []byte, verified chain.Chain) func() 
 	}
 }
 
-// An endpoint is a TLS server on loopback and the configuration of its client.
-type endpoint struct {
-	net.Listener
-	client *tls.Config
-}
+// An endpoint is a TLS server on loopback.
+type endpoint struct{ net.Listener }
 
-func newEndpoint(get func(*tls.ClientHelloInfo) (*tls.Certificate, error), client *tls.Config) endpoint {
+func newEndpoint(get func(*tls.ClientHelloInfo) (*tls.Certificate, error)) endpoint {
 	l := must(tls.Listen("tcp", "127.0.0.1:0", &tls.Config{GetCertificate: get}))
 	go func() {
 		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
@@ -121,7 +179,7 @@ func newEndpoint(get func(*tls.ClientHelloInfo) (*tls.Certificate, error), clien
 			conn.Close()
 		}
 	}()
-	return endpoint{Listener: l, client: client}
+	return endpoint{Listener: l}
 }
 
 type countingConn struct {
@@ -136,18 +194,18 @@ func (c *countingConn) Read(p []byte) (int, error) {
 }
 
 // handshake waits for both sides to finish, and returns the bytes that the server sent.
-func (e endpoint) handshake() int {
+func (e endpoint) handshake(client *tls.Config) int {
 	counted := &countingConn{Conn: must(net.Dial("tcp", e.Addr().String()))}
 	defer counted.Close()
-	must(io.Copy(io.Discard, tls.Client(counted, e.client)))
+	must(io.Copy(io.Discard, tls.Client(counted, client)))
 	return counted.read
 }
 
 // bytes takes a median, since ECDSA signatures vary in length.
-func (e endpoint) bytes() int {
+func (e endpoint) bytes(client *tls.Config) int {
 	sizes := make([]int, 25)
 	for i := range sizes {
-		sizes[i] = e.handshake()
+		sizes[i] = e.handshake(client)
 	}
 	return quantile(sizes, 0.5)
 }
