@@ -52,10 +52,20 @@ func multiple(p bls.G1Affine, n *big.Int) bls.G1Jac {
 	return product
 }
 
-// randomMultiplier returns one of 2¹²⁸ non-zero scalars.
+// lambda is z² − 1 for the curve's parameter z, in big-endian bytes. Multiplying a point by it is almost free.
+const lambda = "\xac\x45\xa4\x01\x00\x01\xa4\x02\x00\x00\x00\x00\xff\xff\xff\xff"
+
+// randomMultiplier returns one of 2¹²⁸ non-zero scalars, each as likely as the next.
+//
+// They are low + high·lambda, for random numbers of 64 bits. gnark-crypto splits a scalar in just this
+// way, so it doubles a point 64 times and not 128. No two are equal, since low is below lambda.
 func randomMultiplier() *big.Int {
 	var b [16]byte
 	rand.Read(b[:])
-	r := new(big.Int).SetBytes(b[:])
+	low, high := new(big.Int).SetBytes(b[:8]), new(big.Int).SetBytes(b[8:])
+
+	r := new(big.Int).SetBytes([]byte(lambda))
+	r.Mul(r, high)
+	r.Add(r, low)
 	return r.Add(r, big.NewInt(1))
 }

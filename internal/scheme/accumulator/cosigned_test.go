@@ -74,7 +74,7 @@ func TestMultipliersAreFreshAndLong(t *testing.T) {
 	seen := map[string]bool{}
 	for range 100 {
 		r := randomMultiplier()
-		if seen[r.String()] || r.BitLen() < 64 {
+		if seen[r.String()] || r.BitLen() < 128 {
 			t.Fatalf("got %v", r)
 		}
 		seen[r.String()] = true
