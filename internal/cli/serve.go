@@ -56,6 +56,8 @@ SIGHUP reloads D/roots.pem and the TLS certificate.`,
 	flags.StringVar(&c.config.Store, "store", "", "postgres:// `URL` of a database that replicas share (default: embedded, in D/data)")
 	flags.StringVar(&c.config.DataDir, "data-dir", "", dataDirUsage)
 	flags.StringVar(&c.config.AnchorFile, "last-head", "", "`file` that records the last head; keep it out of backups (default D/last-head)")
+	flags.StringVar(&c.config.CacheDir, "cache-dir", "", "`folder` on local disk for the trees and indexes; deleting it costs only a rebuild (default: cache, beside data)")
+	addCacheSize(cmd, &c.config.CacheBytes)
 	flags.BoolVar(&c.config.NewAnchor, "new-last-head", false, "start although the record of the last head is missing; only if the data is sure to be the latest")
 	flags.BoolVar(&c.config.Clock.AcceptGap, "accept-clock", false, "believe the clock even if the last head is more than a week old")
 	flags.StringVar(&c.tlsCert, "tls-cert", "", "serve HTTPS with the chain in this `file`")

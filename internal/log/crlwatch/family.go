@@ -48,7 +48,10 @@ func newFamilyCache(log *ctlog.Log, cas *caSet) *familyCache {
 func (fc *familyCache) live(ctx context.Context) ([]liveFamily, error) {
 	fc.mu.Lock()
 	defer fc.mu.Unlock()
-	summaries := fc.log.Families()
+	summaries, err := fc.log.Families()
+	if err != nil {
+		return nil, err
+	}
 	live := make([]liveFamily, len(summaries))
 	for i, s := range summaries {
 		if fc.families[s.Key] == nil {

@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"slices"
 
+	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
@@ -53,7 +54,13 @@ func (s *sweeper) noteNamesake(ctx context.Context, k *keptList) error {
 		return err
 	}
 
-	names := slices.ContainsFunc(families, func(f liveFamily) bool { return s.namesAsNamesake(k, f) })
+	names := false
+	for i := 0; i < len(families) && !names; i++ {
+		names, err = s.namesAsNamesake(k, families[i])
+		if err != nil {
+			return err
+		}
+	}
 	namedBefore := k.namesOtherKeys.Swap(names)
 	if names && !namedBefore {
 		warnUnapplied(s.logger, describeNamesake(k))
@@ -61,19 +68,18 @@ func (s *sweeper) noteNamesake(ctx context.Context, k *keptList) error {
 	return nil
 }
 
-func (s *sweeper) namesAsNamesake(k *keptList, f liveFamily) bool {
+func (s *sweeper) namesAsNamesake(k *keptList, f liveFamily) (names bool, err error) {
 	for i := 1; i < len(f.chain)-1; i++ {
 		if k.Revokes(crl.KeyOf(f.chain[i])) && s.reach.isNamesake(k, f.chain, i) {
-			return true
+			return true, nil
 		}
 	}
 	if len(f.chain) < 2 || !s.reach.isNamesake(k, f.chain, 0) {
-		return false
+		return false, nil
 	}
-	for _, serial := range s.log.Members(f.key) {
-		if k.Revokes(serial) {
-			return true
-		}
-	}
-	return false
+	err = s.log.Members(f.key, func(m state.Member) bool {
+		names = k.Revokes(m.Serial)
+		return !names
+	})
+	return names, err
 }

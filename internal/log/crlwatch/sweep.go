@@ -4,13 +4,13 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"iter"
 	"log/slog"
 	"slices"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
+	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
@@ -66,47 +66,52 @@ func (s *sweeper) sweep(ctx context.Context, k *keptList, serials []crl.SerialKe
 		warnUnapplied(s.logger, describeWithheld(k, why))
 	}
 
-	for found, ids := range s.listed(k, serials, families) {
+	err = s.eachListed(k, serials, families, func(found standing, ids []proof.CertID) error {
 		if found.withheld != "" {
-			continue
+			return nil
 		}
 		if err := s.revoke(ctx, k, ids, found.authority()); err != nil {
-			return revoked, fmt.Errorf("revoking by a CRL of %q: %w", k.Issuer(), err)
+			return fmt.Errorf("revoking by a CRL of %q: %w", k.Issuer(), err)
 		}
 		revoked += len(ids)
-	}
-	return revoked, nil
+		return nil
+	})
+	return revoked, err
 }
 
-// listed yields the current certificates that the serial numbers name, family by family.
-func (s *sweeper) listed(k *keptList, serials []crl.SerialKey, families []liveFamily) iter.Seq2[standing, []proof.CertID] {
+// eachListed calls visit with the current certificates that the serial numbers name, family by family.
+func (s *sweeper) eachListed(k *keptList, serials []crl.SerialKey, families []liveFamily, visit func(standing, []proof.CertID) error) error {
 	named := func(serial crl.SerialKey) bool {
 		_, found := slices.BinarySearchFunc(serials, serial, compareSerials)
 		return found
 	}
-	return func(yield func(standing, []proof.CertID) bool) {
-		for _, f := range families {
-			for position := range len(f.chain) - 1 {
-				isIssuer := position > 0
-				if len(serials) == 0 || isIssuer && !named(crl.KeyOf(f.chain[position])) {
-					continue
+	for _, f := range families {
+		for position := range len(f.chain) - 1 {
+			isIssuer := position > 0
+			if len(serials) == 0 || isIssuer && !named(crl.KeyOf(f.chain[position])) {
+				continue
+			}
+			found, speaks := s.reach.of(k, f.chain, position)
+			if !speaks {
+				continue
+			}
+
+			var ids []proof.CertID
+			err := s.log.Members(f.key, func(m state.Member) bool {
+				if isIssuer || named(m.Serial) {
+					ids = append(ids, m.ID)
 				}
-				found, speaks := s.reach.of(k, f.chain, position)
-				if !speaks {
-					continue
-				}
-				var ids []proof.CertID
-				for id, serial := range s.log.Members(f.key) {
-					if isIssuer || named(serial) {
-						ids = append(ids, id)
-					}
-				}
-				if len(ids) > 0 && !yield(found, ids) {
-					return
-				}
+				return true
+			})
+			if err == nil && len(ids) > 0 {
+				err = visit(found, ids)
+			}
+			if err != nil {
+				return err
 			}
 		}
 	}
+	return nil
 }
 
 // checkWithheld refuses a kept list that revokes nothing until the log is upgraded, or that names
@@ -120,11 +125,12 @@ func (s *sweeper) checkWithheld(ctx context.Context, k *keptList) error {
 		return err
 	}
 	why := k.NeedsUpgrade(k.Signer.RawSubject)
-	for found := range s.listed(k, k.Revoked(), families) {
+	err = s.eachListed(k, k.Revoked(), families, func(found standing, _ []proof.CertID) error {
 		why = cmp.Or(why, found.withheld)
-	}
-	if why == "" {
 		return nil
+	})
+	if err != nil || why == "" {
+		return err
 	}
 	return refusal.Errorf(refusal.BadCRL, "the CRL is kept but not applied: %s", upgradeAdvice(why))
 }

@@ -67,9 +67,6 @@ func (b *batch) append(s *subject, event entry.Event, authority []byte) *entry.L
 }
 
 func (b *batch) stage(s *subject, leaf *entry.Leaf, authority []byte) error {
-	if err := b.draft.CrossCheck(&s.Cert); err != nil {
-		return err
-	}
 	if leaf.Event == entry.Expired && !b.now.After(s.NotAfter) {
 		return fmt.Errorf("certificate %v came up for expiry before its time", s.ID)
 	}
@@ -82,7 +79,7 @@ func (b *batch) stage(s *subject, leaf *entry.Leaf, authority []byte) error {
 		leaf.Authority = sha256.Sum256(authority)
 		b.objects[store.BlobKey(leaf.Authority)] = authority
 	}
-	if s.chain != nil && !b.base.HasFamily(s.Family) { // a known family's issuers are stored
+	if s.chain != nil && !b.draft.HasFamily(s.Family) { // a known family's issuers are stored
 		for i, digest := range s.issuers {
 			b.objects[store.BlobKey(digest)] = s.chain[1+i].Raw
 		}

@@ -1,7 +1,9 @@
 package ctlog
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -20,27 +22,31 @@ const (
 type committer struct {
 	store     store.Store
 	shared    store.Shared // nil unless other replicas write to the store
-	state     state.Writer
+	state     state.State
 	entries   *EntryReader
 	follower  *follower
+	loader    *loader
 	guard     *forkGuard
 	health    *health
 	clock     *clockGuard
 	signer    signer
 	heartbeat time.Duration // how often an idle log signs
 
-	unsure bool // a write failed, so the store may have a head that is not published
+	unsure  bool // a write failed, so the store may have a head that is not published
+	loading bool // the last round only took the loader a step further
 }
 
 func newCommitter(cfg Config, health *health, clock *clockGuard, signer signer, entries *EntryReader) *committer {
 	shared, _ := cfg.Store.(store.Shared)
 	guard := newForkGuard(cfg, health)
+	loader := newLoader(cfg.State, entries, guard, health)
 	return &committer{
 		store:     cfg.Store,
 		shared:    shared,
 		state:     cfg.State,
 		entries:   entries,
-		follower:  &follower{identity: cfg.Identity, store: cfg.Store, state: cfg.State, entries: entries, guard: guard, health: health},
+		follower:  &follower{identity: cfg.Identity, store: cfg.Store, state: cfg.State, entries: entries, guard: guard, loader: loader, health: health},
+		loader:    loader,
 		guard:     guard,
 		health:    health,
 		clock:     clock,
@@ -49,13 +55,32 @@ func newCommitter(cfg Config, health *health, clock *clockGuard, signer signer, 
 	}
 }
 
-// load builds the state from the store, at a start.
+// load brings the state up to the store, at a start.
 func (c *committer) load(ctx context.Context) error {
 	// The anchor is read first, since a replica may move it on while this one loads.
 	if err := c.guard.loadAnchor(); err != nil {
 		return err
 	}
-	return c.reconcile(ctx, true)
+
+	err := errLoading
+	for errors.Is(err, errLoading) || c.state.Err() != nil && c.health.haltReason() == nil {
+		err = c.tendCache()
+		if err == nil {
+			err = c.reconcile(ctx)
+		}
+	}
+	return err
+}
+
+// tendCache makes a checkpoint if one is due, or has a damaged cache rebuilt.
+func (c *committer) tendCache() error {
+	if damage := c.state.Err(); damage != nil {
+		return c.loader.startOver(damage)
+	}
+	if err := c.state.SaveIfDue(); err != nil {
+		return c.health.halt(err)
+	}
+	return nil
 }
 
 // canServeMeanwhile reports whether a replica that cannot sign yet may start all the same.
@@ -64,7 +89,7 @@ func (c *committer) canServeMeanwhile() bool {
 }
 
 func (c *committer) hasExpiryBacklog() bool {
-	return c.health.ready() == nil && c.state.ExpiryDue(c.clock.Now())
+	return c.loading || c.health.ready() == nil && c.state.ExpiryDue(c.clock.Now())
 }
 
 // warnReplicas has a halted replica store its last head. If the store has lost that head the
@@ -77,7 +102,24 @@ func (c *committer) warnReplicas(ctx context.Context) {
 
 // commit returns each request's result, which counts only if there is no error.
 func (c *committer) commit(ctx context.Context, requests []*request) ([]error, error) {
+	results, err := c.tryCommit(ctx, requests)
+	c.loading = errors.Is(err, errLoading)
+	return results, asRefusal(err)
+}
+
+// distrustIfHalted has the next start rebuild the cache, since the halt may have come of bad memory.
+func (c *committer) distrustIfHalted() {
+	if reason := c.health.haltReason(); reason != nil && !errors.Is(reason, store.ErrBroken) {
+		c.state.Distrust()
+	}
+}
+
+func (c *committer) tryCommit(ctx context.Context, requests []*request) ([]error, error) {
 	if err := c.health.haltReason(); err != nil {
+		c.distrustIfHalted()
+		return nil, err
+	}
+	if err := c.tendCache(); err != nil {
 		return nil, err
 	}
 	for _, r := range requests {
@@ -104,7 +146,8 @@ func (c *committer) commit(ctx context.Context, requests []*request) ([]error, e
 		return nil, err
 	}
 
-	if err := fill(ctx, b, requests, results); err != nil {
+	// A failed read looks like an unknown certificate, so no result counts after one.
+	if err := cmp.Or(fill(ctx, b, requests, results), c.state.Err()); err != nil {
 		b.draft.Rollback()
 		return nil, err
 	}
@@ -120,22 +163,23 @@ func (c *committer) commit(ctx context.Context, requests []*request) ([]error, e
 
 // follow catches up with the store, if anything may have changed it behind the published state.
 func (c *committer) follow(ctx context.Context) error {
-	if c.shared == nil && !c.unsure && !c.guard.hasPending() {
+	if c.shared == nil && !c.unsure && !c.guard.hasPending() && c.state.Published().Head() != nil {
 		return nil
 	}
-	return c.reconcile(ctx, false)
+	return c.reconcile(ctx)
 }
 
 // reconcile makes the published state the stored one, and checks that nothing signed is lost.
-func (c *committer) reconcile(ctx context.Context, starting bool) error {
+func (c *committer) reconcile(ctx context.Context) error {
 	if err := c.guard.loadStored(ctx); err != nil {
 		return err
 	}
-	if err := c.follower.catchUp(ctx, starting); err != nil {
+	if err := c.follower.catchUp(ctx); err != nil {
 		return err
 	}
 	c.unsure = false
-	return c.guard.check(ctx, c.state.Published())
+	published := c.state.Published()
+	return c.guard.check(ctx, published, published.Head())
 }
 
 // needsHead reports whether the log should sign although nobody is writing. After trouble, only a

@@ -81,9 +81,13 @@ func (r *EntryReader) Chain(ctx context.Context, index uint64) (chain.Chain, err
 
 // ChainOf returns the chain with which a certificate was first admitted, or nil if it is not logged.
 func (r *EntryReader) ChainOf(ctx context.Context, id proof.CertID) (chain.Chain, error) {
-	history := r.published.history(id)
-	if len(history) == 0 {
-		return nil, nil
+	var history []uint64
+	err := r.published.ask(func(v state.View) error {
+		history = v.History(id)
+		return nil
+	})
+	if err != nil || len(history) == 0 {
+		return nil, err
 	}
 	return r.Chain(ctx, history[0])
 }
@@ -135,9 +139,18 @@ func (r *EntryReader) loadPublished(ctx context.Context, start uint64, n int) ([
 	if err != nil {
 		return nil, err
 	}
+	positions := make([]int64, n)
+	for i := range positions {
+		positions[i] = tlog.StoredHashIndex(0, int64(start)+int64(i))
+	}
+
 	return entries, r.published.read(func(v state.View) error {
-		for _, e := range entries {
-			if v.LeafHash(e.leaf.Index) != e.hash {
+		hashes, err := v.ReadHashes(positions)
+		if err != nil {
+			return err
+		}
+		for i, e := range entries {
+			if hashes[i] != e.hash {
 				return r.health.damagedEntry(e.leaf.Index, errors.New("it is not the one in the tree"))
 			}
 		}

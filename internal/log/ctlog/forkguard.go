@@ -61,10 +61,13 @@ func (g *forkGuard) expect(k knownHead) {
 	}
 }
 
+// remember is expect for a head that the log itself has published, which is never dropped.
+func (g *forkGuard) remember(k knownHead) { g.pending = append(g.pending, k) }
+
 func (g *forkGuard) loadAnchor() error {
 	heads, err := g.anchor.Load()
 	for _, head := range heads {
-		g.pending = append(g.pending, knownHead{head: head, source: "on record"})
+		g.remember(knownHead{head: head, source: "on record"})
 	}
 	return err
 }
@@ -101,7 +104,7 @@ func (g *forkGuard) loadStored(ctx context.Context) error {
 		head, err := parseOwnHead(g.identity, encoded)
 		switch {
 		case err == nil:
-			g.pending = append(g.pending, knownHead{head: head, source: "noted in the store"})
+			g.remember(knownHead{head: head, source: "noted in the store"})
 		case errors.Is(err, proof.ErrUnknownLog): // another log was once pointed at this store
 		default:
 			return g.health.halt(fmt.Errorf("the stored object %s is damaged: %w", key, err))
@@ -121,20 +124,20 @@ func parseOwnHead(identity *proof.Log, encoded []byte) (proof.SignedHead, error)
 	return head, err
 }
 
-// check looks for each pending head in v, and then anchors v's own. v must have been read from the
+// check looks for each pending head in v, and then anchors v's own, if any. v must have been read from the
 // store after those heads were seen. A head is stored before it is shown, so one that is missing
 // then has been lost.
-func (g *forkGuard) check(ctx context.Context, v state.View) error {
+func (g *forkGuard) check(ctx context.Context, v state.Chronology, head *proof.SignedHead) error {
 	for g.hasPending() {
 		if !state.Contains(v, g.pending[0].head) {
-			return g.confirmLoss(ctx, v.Head(), g.pending[0])
+			return g.confirmLoss(ctx, head, g.pending[0])
 		}
 		g.pending = g.pending[1:]
 	}
-	if v.Head() == nil {
+	if head == nil {
 		return nil
 	}
-	return g.saveAnchor(*v.Head())
+	return g.saveAnchor(*head)
 }
 
 // confirmLoss halts the log because the stored history lacks a head that it signed. A read may be

@@ -18,7 +18,8 @@ const maxRound = 3 * storeTimeout
 
 // health knows whether the log is signing. Any part of the log may halt it.
 type health struct {
-	logger *slog.Logger
+	logger   *slog.Logger
+	cacheErr func() error
 
 	halted     atomic.Pointer[error]     // final
 	trouble    atomic.Pointer[error]     // why the last round failed, if it did
@@ -68,8 +69,17 @@ func (h *health) endRound(err error) {
 	}
 }
 
-// halt stops the log for good and returns the reason, which wraps ErrHalted.
+// halt stops the log for good and returns the reason, which wraps ErrHalted. But a damaged cache
+// can make anything look wrong, and is rebuilt, so if there is one halt only returns that.
 func (h *health) halt(cause error) error {
+	if err := h.cacheErr(); err != nil {
+		return err
+	}
+	return h.haltNow(cause)
+}
+
+// haltNow is halt for what the cache has no part in.
+func (h *health) haltNow(cause error) error {
 	err := fmt.Errorf("%w: %w", ErrHalted, cause)
 	if first := h.halted.CompareAndSwap(nil, &err); first {
 		h.logger.Error(ErrHalted.Error(), "cause", cause)
@@ -79,13 +89,17 @@ func (h *health) halt(cause error) error {
 
 // damagedEntry halts the log because of a stored entry.
 func (h *health) damagedEntry(index uint64, cause error) error {
-	return h.halt(fmt.Errorf("stored entry %d is damaged: %w", index, cause))
+	return h.halt(entryDamage(index, cause))
+}
+
+func entryDamage(index uint64, cause error) error {
+	return fmt.Errorf("stored entry %d is damaged: %w", index, cause)
 }
 
 // storeError halts the log if err shows that its store is damaged.
 func (h *health) storeError(err error) error {
 	if errors.Is(err, store.ErrBroken) || errors.Is(err, store.ErrDamagedBlob) {
-		return h.halt(err)
+		return h.haltNow(err)
 	}
 	return fmt.Errorf("storage: %w", err)
 }

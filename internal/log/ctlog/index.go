@@ -1,6 +1,7 @@
 package ctlog
 
 import (
+	"errors"
 	"iter"
 	"time"
 
@@ -23,18 +24,26 @@ func (p published) read(f func(state.View) error) error {
 	if p.health.haltReason() != nil {
 		return refusal.Errorf(refusal.Unavailable, "%v", ErrHalted)
 	}
-	return p.state.Read(f)
+	return p.ask(f)
 }
 
-// peek is for what proves nothing, and so answers even when the log has halted.
+// ask is for what proves nothing, and so answers even when the log has halted.
+func (p published) ask(f func(state.View) error) error { return asRefusal(p.state.Read(f)) }
+
+// asRefusal tells a client to come back once the cache is rebuilt, and nothing of its files.
+func asRefusal(err error) error {
+	if errors.Is(err, state.ErrRebuilding) {
+		return refusal.Errorf(refusal.Unavailable, "%v", state.ErrRebuilding)
+	}
+	return err
+}
+
+// peek is ask for an answer that does no harm if it is empty, as it is while the cache is rebuilt.
 func (p published) peek(f func(state.View)) {
-	err := p.state.Read(func(v state.View) error {
+	_ = p.ask(func(v state.View) error { // Ready reports the failure
 		f(v)
 		return nil
 	})
-	if err != nil {
-		_ = p.health.halt(err) // Ready reports it
-	}
 }
 
 func (p published) head() (head proof.SignedHead, err error) {
@@ -50,15 +59,11 @@ func (p published) status(id proof.CertID) (status proof.Status) {
 	return status
 }
 
-func (p published) history(id proof.CertID) (indexes []uint64) {
-	p.peek(func(v state.View) { indexes = v.History(id) })
-	return indexes
-}
-
 // An Index answers questions about the published state without proof, even when the log has halted.
 type Index struct {
 	published published
 	sequencer *sequencer
+	scrubber  *scrubber
 }
 
 // Stats sums up a log.
@@ -66,7 +71,8 @@ type Stats struct {
 	Size                      uint64
 	HeadTime                  time.Time
 	Current, Revoked, Expired int
-	Queued                    int // writes waiting
+	Queued                    int    // writes waiting
+	Checked                   uint64 // of the entries that it started with, how many it has checked since
 }
 
 // Stats returns the present figures.
@@ -79,6 +85,7 @@ func (x *Index) Stats() (stats Stats) {
 			Revoked:  v.Count(proof.Revoked),
 			Expired:  v.Count(proof.Expired),
 			Queued:   x.sequencer.queued(),
+			Checked:  x.scrubber.checked.Load(),
 		}
 	})
 	return stats
@@ -88,7 +95,10 @@ func (x *Index) Stats() (stats Stats) {
 func (x *Index) Status(id proof.CertID) proof.Status { return x.published.status(id) }
 
 // History returns the indexes of a certificate's entries, oldest first.
-func (x *Index) History(id proof.CertID) []uint64 { return x.published.history(id) }
+func (x *Index) History(id proof.CertID) (indexes []uint64) {
+	x.published.peek(func(v state.View) { indexes = v.History(id) })
+	return indexes
+}
 
 // SizeAt returns how many entries the log had at time t.
 func (x *Index) SizeAt(t time.Time) (size uint64) {
@@ -97,14 +107,23 @@ func (x *Index) SizeAt(t time.Time) (size uint64) {
 }
 
 // Families returns the families that have current certificates.
-func (x *Index) Families() (families []state.Family) {
-	x.published.peek(func(v state.View) { families = v.Families() })
-	return families
+func (x *Index) Families() (families []state.Family, err error) {
+	err = x.published.ask(func(v state.View) error {
+		families = v.Families()
+		return nil
+	})
+	return families, err
 }
 
-// Members yields a family's current certificates. The log goes on writing meanwhile.
-func (x *Index) Members(key state.FamilyKey) iter.Seq2[proof.CertID, crl.SerialKey] {
-	return x.published.state.Members(key)
+// Members calls visit for each of a family's current certificates, until it returns false. The log
+// goes on writing meanwhile. After an error, some may have been left out.
+func (x *Index) Members(key state.FamilyKey, visit func(state.Member) bool) error {
+	for member, err := range x.published.state.Members(key) {
+		if err != nil || !visit(member) {
+			return asRefusal(err)
+		}
+	}
+	return nil
 }
 
 // WithSerial yields the certificates that have a serial number, from any issuer, newest first.
@@ -119,14 +138,14 @@ func (x *Index) MayHaveFingerprint(fingerprint entry.Digest) iter.Seq[uint64] {
 
 // WithKey returns the newest certificates of a public key, at most limit of them.
 func (x *Index) WithKey(key entry.Digest, limit int) (ids []proof.CertID, err error) {
-	x.published.peek(func(v state.View) {
-		for id, damage := range v.WithKey(key) {
-			err = damage
+	err = x.published.ask(func(v state.View) error {
+		for id, err := range v.WithKey(key) {
 			if err != nil || len(ids) == limit {
-				return
+				return err
 			}
 			ids = append(ids, id)
 		}
+		return nil
 	})
 	return ids, err
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
 	"github.com/ctstaple/ctstaple/internal/store"
+	"github.com/ctstaple/ctstaple/internal/store/cache"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -36,7 +37,7 @@ type Config struct {
 	Anchor   Anchor
 	Logger   *slog.Logger
 	Clock    Clock
-	State    state.State // must be empty; by default it is kept in memory
+	State    state.State // fresh from state.Open; by default, one in memory
 }
 
 // A Log is a running log, put together from its parts. All of them are safe for concurrent use.
@@ -54,21 +55,38 @@ type Log struct {
 	sequencer *sequencer
 	refresher *refresher
 	presenter *presenter
+	scrubber  *scrubber
+	committer *committer
+	ownState  *state.Disk // nil if the caller gave one
 }
 
-// Open rebuilds the log's state from its store, checks it against the stored head and the
-// anchor, and starts the sequencer. The caller closes the store, after the log.
+// Open brings the log's state up to its store, checks it against the stored head and the anchor,
+// and starts the sequencer. The caller closes the store and the state, after the log.
 func Open(ctx context.Context, cfg Config) (*Log, error) {
 	sameKeys := cfg.Keys.Signing.PublicKey.Equal(cfg.Identity.PublicKey()) &&
 		bytes.Equal(cfg.Keys.Accumulator.Public().Bytes(), cfg.Identity.AccumulatorKey())
 	if !sameKeys {
 		return nil, errors.New("the keys are not the ones in log.json")
 	}
-	if cfg.State == nil {
-		cfg.State = state.NewMemory(cfg.Keys.Accumulator)
+	if cfg.State != nil {
+		return start(ctx, cfg)
 	}
 
-	health := &health{logger: cfg.Logger}
+	inMemory, err := state.Open(cache.Config{}, cfg.Keys.Accumulator)
+	if err != nil {
+		return nil, err
+	}
+	cfg.State = inMemory
+	l, err := start(ctx, cfg)
+	if err != nil {
+		return nil, errors.Join(err, inMemory.Close())
+	}
+	l.ownState = inMemory
+	return l, nil
+}
+
+func start(ctx context.Context, cfg Config) (*Log, error) {
+	health := &health{logger: cfg.Logger, cacheErr: cfg.State.Err}
 	clock := newClockGuard(cfg.Clock)
 	signer := signer{identity: cfg.Identity, key: cfg.Keys.Signing}
 	published := published{state: cfg.State, health: health}
@@ -77,7 +95,11 @@ func Open(ctx context.Context, cfg Config) (*Log, error) {
 	committer := newCommitter(cfg, health, clock, signer, entries)
 	news := newNews(published, committer.heartbeat)
 	sequencer := newSequencer(health, committer, news.check)
-	if err := sequencer.start(ctx); err != nil {
+	err := sequencer.start(ctx)
+	if err != nil && cfg.State.Err() != nil && health.haltReason() == nil { // the first round met damage in the cache
+		err = sequencer.start(ctx)
+	}
+	if err != nil {
 		return nil, err
 	}
 
@@ -86,19 +108,22 @@ func Open(ctx context.Context, cfg Config) (*Log, error) {
 		cfg.Logger.Warn("the list of recent revocations may reach back only the present validity", "cause", err)
 	}
 
+	scrubber := startScrubber(ctx, entries, published, health)
 	refresher := newRefresher(cfg.Store, published, health, sequencer)
 	return &Log{
 		Submitter:   newSubmitter(published, entries, clock, signer, refresher, sequencer),
 		Revoker:     newRevoker(published, sequencer),
 		Prover:      &Prover{published: published, health: health, signer: signer, longestValidity: longestValidity},
 		Feed:        startFeed(ctx, published, signer, news, refresher),
-		Index:       &Index{published: published, sequencer: sequencer},
+		Index:       &Index{published: published, sequencer: sequencer, scrubber: scrubber},
 		EntryReader: entries,
 		identity:    cfg.Identity,
 		health:      health,
 		clock:       clock,
 		sequencer:   sequencer,
 		refresher:   refresher,
+		scrubber:    scrubber,
+		committer:   committer,
 		presenter:   newPresenter(cfg.Identity, published, refresher, sequencer),
 	}, nil
 }
@@ -106,7 +131,12 @@ func Open(ctx context.Context, cfg Config) (*Log, error) {
 // Close finishes the batch being written and stops the sequencer.
 func (l *Log) Close() {
 	l.stopFeed()
+	l.scrubber.close()
 	l.sequencer.close()
+	l.committer.distrustIfHalted()
+	if l.ownState != nil {
+		l.ownState.Close()
+	}
 }
 
 // Identity returns the log's public identity.

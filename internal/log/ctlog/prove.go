@@ -52,12 +52,12 @@ func (p *Prover) Prove(ids []proof.CertID) (head proof.SignedHead, proofs []Proo
 		head = *v.Head()
 		set = v.Accumulator()
 		for i, id := range ids {
-			status, slot := v.Find(id)
+			status, slot, path := v.Presence(id)
 			if status == proof.Unknown {
 				continue
 			}
-			proofs[i].Presence = v.Presence(id)
-			if proofs[i].Presence == nil {
+			proofs[i].Presence = path
+			if path == nil {
 				return p.health.halt(fmt.Errorf("certificate %v is missing from the search tree", id))
 			}
 			if status == proof.Current {
@@ -98,7 +98,7 @@ func (p *Prover) ProveAbsence(id proof.CertID) (head proof.SignedHead, absence p
 	case errors.Is(err, accumulator.ErrMember):
 		err = refusal.Errorf(refusal.Current, "certificate %v is current, so it has no proof of absence", id)
 	case errors.Is(err, accumulator.ErrDamaged):
-		err = p.health.halt(fmt.Errorf("the memory is damaged: %w", err))
+		err = p.health.haltNow(fmt.Errorf("the memory is damaged: %w", err))
 	}
 	return head, absence, err
 }

@@ -48,6 +48,15 @@ func (l Layout) StoreFolder() string {
 	return Dir(l.DataDir).DataDir()
 }
 
+// CacheFolders returns the places for the log's cache, best first.
+func (l Layout) CacheFolders() []string {
+	folders := []string{filepath.Join(cmp.Or(l.DataDir, string(l.Dir)), "cache")}
+	if l.LastHead != "" {
+		folders = append(folders, l.LastHead+".cache")
+	}
+	return folders
+}
+
 // Anchor returns the record of the last head. It is never inside the store's folder, where a
 // restore would undo it.
 func (l Layout) Anchor(identity *proof.Log) *Anchor {

@@ -29,7 +29,9 @@ type Config struct {
 	Store      string // a PostgreSQL URL; empty for the embedded store
 	DataDir    string // see logdir.Layout
 	AnchorFile string
-	NewAnchor  bool // start even if the anchor has gone
+	NewAnchor  bool   // start even if the anchor has gone
+	CacheDir   string // by default one of the layout's
+	CacheBytes int64  // of memory
 	Clock      ctlog.Clock
 	Logger     *slog.Logger
 
@@ -50,6 +52,7 @@ type Node struct {
 
 	cfg           Config
 	store         store.Store
+	cache         *stateCache
 	roots         atomic.Pointer[chain.Roots]
 	stopPeers     func()
 	stopSnapshots func()
@@ -84,11 +87,15 @@ func Open(ctx context.Context, cfg Config) (*Node, error) {
 	if err := checkAnchor(ctx, cfg, anchor, n.store); err != nil {
 		return nil, errors.Join(err, n.store.Close())
 	}
-	n.Log, err = ctlog.Open(ctx, ctlog.Config{
-		Identity: identity, Keys: keys, Store: n.store, Logger: cfg.Logger, Clock: cfg.Clock, Anchor: anchor,
-	})
+	n.cache, err = openCache(cfg, layout, keys.Accumulator)
 	if err != nil {
 		return nil, errors.Join(err, n.store.Close())
+	}
+	n.Log, err = ctlog.Open(ctx, ctlog.Config{
+		Identity: identity, Keys: keys, Store: n.store, State: n.cache, Logger: cfg.Logger, Clock: cfg.Clock, Anchor: anchor,
+	})
+	if err != nil {
+		return nil, errors.Join(err, n.cache.Close(), n.store.Close())
 	}
 
 	metrics := prometheus.NewRegistry()
@@ -99,7 +106,7 @@ func Open(ctx context.Context, cfg Config) (*Node, error) {
 	})
 	if err != nil {
 		n.Log.Close()
-		return nil, errors.Join(err, n.store.Close())
+		return nil, errors.Join(err, n.cache.Close(), n.store.Close())
 	}
 	n.stopPeers = peers.Follow(peers.Config{
 		Peers: cfg.Peers, Interval: cfg.PeerInterval, HTTP: cfg.PeerHTTP,
@@ -132,5 +139,5 @@ func (n *Node) Close() error {
 	n.stopPeers()
 	n.CRLs.Close()
 	n.Log.Close()
-	return n.store.Close()
+	return errors.Join(n.cache.Close(), n.store.Close())
 }

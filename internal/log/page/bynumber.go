@@ -89,7 +89,11 @@ func (p *Page) findNumber(ctx context.Context, n number) ([]section, error) {
 		}
 		s := section{Title: r.title, Cut: len(r.ids) > rowsPerPage}
 		for _, id := range r.ids[:min(len(r.ids), rowsPerPage)] {
-			_, summary, err := p.entry(ctx, p.log.History(id)[0])
+			history := p.log.History(id)
+			if len(history) == 0 { // the cache is being rebuilt
+				continue
+			}
+			_, summary, err := p.entry(ctx, history[0])
 			if err != nil {
 				return nil, err
 			}

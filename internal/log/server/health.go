@@ -45,6 +45,7 @@ func registerGauges(cfg Config) {
 	gauge("certificates", byStatus, prometheus.Labels{"status": "revoked"}, func(st ctlog.Stats) int64 { return int64(st.Revoked) })
 	gauge("certificates", byStatus, prometheus.Labels{"status": "expired"}, func(st ctlog.Stats) int64 { return int64(st.Expired) })
 	gauge("entries", "Entries under the latest head.", nil, func(st ctlog.Stats) int64 { return int64(st.Size) })
+	gauge("checked_entries", "How many of the entries that the log started with it has checked since.", nil, func(st ctlog.Stats) int64 { return int64(st.Checked) })
 	gauge("head_timestamp_seconds", "When the latest head was signed.", nil, func(st ctlog.Stats) int64 { return st.HeadTime.Unix() })
 	gauge("queued_writes", "Writes waiting for the sequencer.", nil, func(st ctlog.Stats) int64 { return int64(st.Queued) })
 	gauge("roots", "Accepted roots.", nil, func(ctlog.Stats) int64 { return int64(len(cfg.Roots().Certificates())) })

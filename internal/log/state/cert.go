@@ -43,6 +43,11 @@ func NewCert(id proof.CertID, der []byte, facts *tbs.Facts, issuers []entry.Dige
 	}
 }
 
+// A shortFingerprint is the start of a certificate's hash.
+type shortFingerprint [8]byte
+
+func shorten(fingerprint entry.Digest) shortFingerprint { return shortFingerprint(fingerprint[:]) }
+
 // A FamilyKey names the certificates that were admitted through the same issuers and that the
 // same CRLs cover. CRLs are followed by family, not by certificate.
 type FamilyKey [32]byte

@@ -4,28 +4,46 @@ import (
 	"crypto/sha256"
 
 	"golang.org/x/mod/sumdb/tlog"
-
-	"github.com/ctstaple/ctstaple/internal/scheme/slab"
 )
 
 // A chronTree is the chronological tree: its published hashes, and any that are staged after them.
 type chronTree struct {
-	published *slab.Slab[tlog.Hash]
+	published tlog.HashReader
+	count     int64 // of the published hashes
 	staged    []tlog.Hash
 	size      uint64 // in leaves
+
+	// Each new hash, and the root, is made from the tree's right edge, so that is read only once.
+	edge map[int64]tlog.Hash
+}
+
+func newChronTree(published tlog.HashReader, size uint64) *chronTree {
+	return &chronTree{published: published, count: tlog.StoredHashCount(int64(size)), size: size, edge: make(map[int64]tlog.Hash)}
 }
 
 // ReadHashes implements tlog.HashReader.
 func (t *chronTree) ReadHashes(positions []int64) ([]tlog.Hash, error) {
 	hashes := make([]tlog.Hash, len(positions))
 	for i, p := range positions {
-		if int(p) < t.published.Len() {
-			hashes[i] = *t.published.At(int(p))
-		} else {
-			hashes[i] = t.staged[int(p)-t.published.Len()]
+		if p >= t.count {
+			hashes[i] = t.staged[p-t.count]
+			continue
 		}
+		if _, known := t.edge[p]; !known {
+			read, err := t.published.ReadHashes([]int64{p})
+			if err != nil {
+				return nil, err
+			}
+			t.edge[p] = read[0]
+		}
+		hashes[i] = t.edge[p]
 	}
 	return hashes, nil
+}
+
+// fromBase returns the tree without what is staged, over the very hashes that this one has read.
+func (t *chronTree) fromBase(size uint64) *chronTree {
+	return &chronTree{published: t.published, count: t.count, size: size, edge: t.edge}
 }
 
 func (t *chronTree) add(leaf tlog.Hash) error {

@@ -7,7 +7,6 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
-	"github.com/ctstaple/ctstaple/internal/scheme/slab"
 	"github.com/ctstaple/ctstaple/internal/test/testenv"
 )
 
@@ -19,7 +18,7 @@ func TestChronRootVectors(t *testing.T) {
 	if err := json.Unmarshal(testenv.CorpusFile(t, "merkle", "tree.json"), &vectors); err != nil || len(vectors.Roots) == 0 {
 		t.Fatalf("%d roots, %v", len(vectors.Roots), err)
 	}
-	staged := &chronTree{published: new(slab.Slab[tlog.Hash])}
+	staged := newChronTree(nil, 0)
 	for _, text := range vectors.Leaves {
 		leaf, err := hex.DecodeString(text)
 		if err != nil {

@@ -17,6 +17,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/pki/testca"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
+	"github.com/ctstaple/ctstaple/internal/store/cache"
 	"github.com/ctstaple/ctstaple/internal/store/embedded"
 	"github.com/ctstaple/ctstaple/proof"
 )
@@ -35,7 +36,7 @@ func must(t *testing.T, errs ...error) {
 
 // A fragile state lets a test act in the writer's goroutine.
 type fragile struct {
-	*state.Memory
+	*state.Disk
 
 	mu        sync.Mutex // guards the hooks
 	onBegin   func()
@@ -49,7 +50,7 @@ func (f *fragile) Begin() state.Draft {
 		f.onBegin()
 		f.onBegin = nil
 	}
-	return fragileDraft{Draft: f.Memory.Begin(), afterLeaf: f.afterLeaf}
+	return fragileDraft{Draft: f.Disk.Begin(), afterLeaf: f.afterLeaf}
 }
 
 type fragileDraft struct {
@@ -102,17 +103,17 @@ func TestDamagedMemoryIsNeverSignedOver(t *testing.T) {
 	tick := func(t *testing.T, l *ctlog.Log) error { return l.Tick(t.Context()) }
 
 	for name, test := range map[string]struct {
-		damage      func(*state.Memory)
+		damage      func(*state.Disk)
 		damageDraft func(state.Draft)
 		then        func(*testing.T, *ctlog.Log) error
 	}{
-		"chronological tree": {damage: (*state.Memory).DamageChronTree, then: unknown.submit},
+		"chronological tree": {damage: (*state.Disk).DamageChronTree, then: unknown.submit},
 		"staged hash":        {damageDraft: state.DamageStagedHash, then: unknown.submit},
-		"status":             {damage: (*state.Memory).DamageStatus, then: revokeByID},
-		"index by ID":        {damage: (*state.Memory).DamageIDIndex, then: revoked.submit},
-		"index by key":       {damage: (*state.Memory).DamageKeyIndex, then: revoked.revokeFor(proof.KeyCompromise)},
-		"index of entries":   {damage: (*state.Memory).DamageEntryIndex, then: revokeByID},
-		"expiry":             {damage: (*state.Memory).DamageExpiries, then: tick},
+		"status":             {damage: (*state.Disk).DamageStatus, then: revokeByID},
+		"index by ID":        {damage: (*state.Disk).DamageIDIndex, then: revoked.submit},
+		"index by key":       {damage: (*state.Disk).DamageKeyIndex, then: revoked.revokeFor(proof.KeyCompromise)},
+		"index of entries":   {damage: (*state.Disk).DamageEntryIndex, then: revokeByID},
+		"expiry":             {damage: (*state.Disk).DamageExpiries, then: tick},
 	} {
 		t.Run(name, func(t *testing.T) {
 			keys := ctlog.Keys{Signing: testca.NewKey(), Accumulator: accumulator.GenerateSecret()}
@@ -122,7 +123,10 @@ func TestDamagedMemoryIsNeverSignedOver(t *testing.T) {
 			disk, err := embedded.Open(vfs.NewMem(), "data", logger)
 			must(t, err)
 			defer disk.Close()
-			memory := &fragile{Memory: state.NewMemory(keys.Accumulator)}
+			files := cache.Config{Dir: "cache", FS: vfs.NewMem()}
+			sound, err := state.Open(files, keys.Accumulator)
+			must(t, err)
+			memory := &fragile{Disk: sound}
 			cfg := ctlog.Config{Identity: identity, Keys: keys, Store: disk, Anchor: noAnchor{}, Logger: logger, State: memory}
 
 			l, err := ctlog.Open(t.Context(), cfg)
@@ -134,7 +138,7 @@ func TestDamagedMemoryIsNeverSignedOver(t *testing.T) {
 			memory.mu.Lock()
 			memory.afterLeaf = test.damageDraft
 			if test.damage != nil {
-				memory.onBegin = func() { test.damage(memory.Memory) }
+				memory.onBegin = func() { test.damage(memory.Disk) }
 			}
 			memory.mu.Unlock()
 			_ = tick(t, l) // does the damage, and may already find it
@@ -145,7 +149,14 @@ func TestDamagedMemoryIsNeverSignedOver(t *testing.T) {
 			}
 
 			// A restart rebuilds everything from the entries.
-			cfg.State = nil
+			must(t, sound.Close())
+			reopened, err := state.Open(files, keys.Accumulator)
+			must(t, err)
+			defer reopened.Close()
+			if size := reopened.Published().Size(); size != 0 {
+				t.Errorf("the cache of %d entries is still trusted", size)
+			}
+			cfg.State = reopened
 			l, err = ctlog.Open(t.Context(), cfg)
 			must(t, err)
 			defer l.Close()

@@ -1,10 +1,8 @@
 package state
 
 import (
-	"container/heap"
 	"errors"
 	"fmt"
-	"math"
 	"sync"
 	"time"
 
@@ -16,123 +14,129 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// A change is one entry's effect on the tables, which waits until the entry is durable.
-type change struct {
-	*Cert
-	time   time.Time
-	event  entry.Event
-	status proof.Status
-	slot   int
-	name   string
+// maxEntries is the most that the index in a leaf can count.
+const maxEntries = 1 << 40
+
+// A stagedCert is a certificate that a draft has looked up.
+type stagedCert struct {
+	published certRow
+	status    proof.Status
+	slot      uint64
 }
 
-// draft is the Draft of a Memory.
+// draft is the Draft of a Disk.
 type draft struct {
 	base     *tables
 	lock     sync.Locker // shuts readers out of base
 	search   *searchtree.Tree
-	expiries *expiryHeap
+	recorder *recorder
 
-	chron   chronTree
+	chron   *chronTree
 	batch   *accumulator.Batch
 	set     *accumulator.Set // what batch came to, after Finish
 	changes []*change
-	latest  map[proof.CertID]*change
-	rows    int
+	certs   map[proof.CertID]*stagedCert
 	blocked map[entry.Digest]bool
-	expired []expiry // taken from the heap
+
+	expired     []expiry // read from the queue, and yet to be returned
+	lastExpired *expiry
 }
 
 func (d *draft) Size() uint64                    { return d.base.Size() + uint64(len(d.changes)) }
-func (d *draft) IsBlocked(key entry.Digest) bool { return d.blocked[key] || d.base.blocked[key] }
-func (d *draft) AddLeaf(hash tlog.Hash) error    { return d.chron.add(hash) }
-func (d *draft) Prefetch([][]byte)               {}
+func (d *draft) IsBlocked(key entry.Digest) bool { return d.blocked[key] || d.base.IsBlocked(key) }
+
+func (d *draft) Status(id proof.CertID) proof.Status { return d.find(id).status }
 
 func (d *draft) Roots() (accumulator.Point, searchtree.Hash) { return d.batch.Value(), d.search.Root() }
 
-func (d *draft) Status(id proof.CertID) proof.Status {
-	status, _ := d.find(id)
-	return status
+func (d *draft) HasFamily(key FamilyKey) bool {
+	_, known := d.recorder.families.number(key)
+	return known
 }
 
-// find returns a certificate's status and its slot, or the slot that it would get.
-func (d *draft) find(id proof.CertID) (proof.Status, int) {
-	if c, staged := d.latest[id]; staged {
-		return c.status, c.slot
+func (d *draft) find(id proof.CertID) *stagedCert {
+	if c, known := d.certs[id]; known {
+		return c
 	}
-	if status, slot := d.base.Find(id); slot != none {
-		return status, slot
+	c := &stagedCert{published: d.base.cert(id)}
+	c.status = c.published.status
+	if c.status != proof.Unknown {
+		c.slot = c.published.slot()
 	}
-	return proof.Unknown, d.rows
+	d.certs[id] = c
+	return c
 }
 
 func (d *draft) Apply(cert *Cert, event entry.Event, at time.Time) error {
-	if d.Size() >= math.MaxInt32 {
+	if d.Size() >= maxEntries {
 		return errors.New("the log is full")
 	}
-	before, slot := d.find(cert.ID)
-	after, err := event.After(before)
+	staged := d.find(cert.ID)
+	after, err := event.After(staged.status)
 	if err != nil {
 		return err
 	}
+	if staged.status == proof.Unknown {
+		staged.slot = d.Size()
+	}
 
-	c := &change{Cert: cert, time: at, event: event, status: after, slot: slot}
-	if after != before {
-		if err := d.changeStatus(c, before); err != nil {
+	c := &change{Cert: cert, time: at, event: event, before: staged.status, after: after}
+	if c.after != c.before {
+		if err := d.changeStatus(c, int(staged.slot)); err != nil {
 			return err
 		}
-	}
-	if before == proof.Unknown {
-		d.rows++
 	}
 	if event == entry.KeyBlocked {
 		d.blocked[cert.Key] = true
 	}
+	staged.status = after
 	d.changes = append(d.changes, c)
-	d.latest[cert.ID] = c
 	return nil
 }
 
 // changeStatus updates the search tree under each name, and then the accumulator.
-func (d *draft) changeStatus(c *change, before proof.Status) error {
+func (d *draft) changeStatus(c *change, slot int) error {
 	for i, key := range c.SearchKeys {
-		_, err := d.search.Set(key, searchtree.Value{Status: uint8(c.status), Index: d.Size()})
+		isNew, err := d.search.Set(key, searchtree.Value{Status: uint8(c.after), Index: d.Size()})
 		if err != nil {
 			return err
 		}
-		if i == 0 {
-			c.name = string(key)
+		// No hash covers the indexes, and one flipped bit in them could bring back a revoked certificate.
+		if i == 0 && isNew != (c.before == proof.Unknown) {
+			return fmt.Errorf("the search tree and the index disagree on whether certificate %v is logged", c.ID)
 		}
 	}
 
 	switch {
-	case c.status == proof.Current:
-		d.batch.Add(c.slot, c.element)
-	case before == proof.Current:
-		return d.batch.Remove(c.slot, c.element)
+	case c.after == proof.Current:
+		d.batch.Add(slot, c.element)
+	case c.before == proof.Current:
+		return d.batch.Remove(slot, c.element)
 	}
 	return nil
+}
+
+func (d *draft) AddLeaf(hash tlog.Hash) error {
+	d.changes[len(d.changes)-1].leaf = hash
+	return d.chron.add(hash)
 }
 
 func (d *draft) NextExpired(now time.Time) (proof.CertID, bool) {
-	for d.expiries.due(now) {
-		e := heap.Pop(d.expiries).(expiry)
-		if r := d.base.rows.At(int(e.slot)); r.status == proof.Current {
-			d.expired = append(d.expired, e)
-			return r.id, true
+	queue := d.recorder.expiries
+	if len(d.expired) == 0 && queue.due(now) {
+		start := queue.soonest
+		if last := d.lastExpired; last != nil {
+			start = expiry{NotAfter: last.NotAfter, Slot: last.Slot + 1}
 		}
+		d.expired = queue.expired(start, now)
 	}
-	return proof.CertID{}, false
-}
+	if len(d.expired) == 0 {
+		return proof.CertID{}, false
+	}
 
-func (d *draft) CrossCheck(c *Cert) error {
-	if d.Status(c.ID) != proof.Unknown {
-		return nil
-	}
-	if _, listed := d.base.search.Path(c.SearchKeys[0]); listed {
-		return fmt.Errorf("certificate %v is in the search tree but not in the index", c.ID)
-	}
-	return nil
+	d.lastExpired = &d.expired[0]
+	d.expired = d.expired[1:]
+	return d.base.entry(d.lastExpired.Slot).id, true
 }
 
 func (d *draft) Finish() (proof.SignedHead, error) {
@@ -142,17 +146,20 @@ func (d *draft) Finish() (proof.SignedHead, error) {
 	}
 	d.set = set
 
-	root, err := chronRoot(d.Size(), &d.chron)
-	return proof.SignedHead{Size: d.Size(), ChronRoot: root, SearchRoot: d.search.Root(), Accumulator: set.Value()}, err
+	root, err := chronRoot(d.Size(), d.chron)
+	head := proof.SignedHead{Size: d.Size(), ChronRoot: root, SearchRoot: d.search.Root(), Accumulator: set.Value()}
+	return head, errors.Join(d.base.err(), err)
 }
 
 func (d *draft) Audit(next proof.SignedHead, leaves []tlog.Hash) error {
 	if err := d.search.Check(); err != nil {
 		return err
 	}
+
+	again := d.chron.fromBase(d.base.Size())
 	if last := d.base.head; last != nil {
 		// The new root takes only the right edge from the old tree, and so does the old root.
-		if !Contains(d.base, *last) {
+		if root, err := chronRoot(again.size, again); err != nil || root != last.ChronRoot {
 			return errors.New("the chronological tree no longer gives the last signed root")
 		}
 		if next.Size == last.Size && !SameRoots(next, *last) {
@@ -160,46 +167,31 @@ func (d *draft) Audit(next proof.SignedHead, leaves []tlog.Hash) error {
 		}
 	}
 
-	again := d.base.chronTree()
 	for _, leaf := range leaves {
 		if err := again.add(leaf); err != nil {
 			return err
 		}
 	}
-	if root, err := chronRoot(again.size, &again); err != nil || root != next.ChronRoot {
+	if root, err := chronRoot(again.size, again); err != nil || root != next.ChronRoot {
 		return errors.New("the entries to be written do not give the new chronological root")
 	}
 	return nil
 }
 
-func (d *draft) Flush() {
-	for _, hash := range d.chron.staged {
-		d.base.hashes.Append(hash)
-	}
-	for _, c := range d.changes {
-		d.base.add(c)
-		if c.event == entry.Issued {
-			heap.Push(d.expiries, expiry{notAfter: c.NotAfter.Unix(), slot: int32(c.slot)})
-		}
-	}
+func (d *draft) Keep()                         { d.end(nil) }
+func (d *draft) Publish(head proof.SignedHead) { d.end(&head) }
+func (d *draft) Rollback()                     { d.search.Rollback() }
 
-	d.chron.staged = d.chron.staged[:0]
-	d.changes = d.changes[:0]
-	clear(d.latest)
-}
-
-func (d *draft) Publish(head proof.SignedHead) {
+func (d *draft) end(head *proof.SignedHead) {
 	d.lock.Lock()
 	defer d.lock.Unlock()
-	d.Flush()
-	d.base.head = &head
+	d.base.Put(d.chron.count, d.chron.staged)
+	for _, c := range d.changes {
+		staged := d.certs[c.ID]
+		staged.published = d.recorder.record(c, staged.published)
+	}
+
+	d.base.head = head
 	d.base.set = d.set
 	d.base.search = d.search.Commit()
-}
-
-func (d *draft) Rollback() {
-	d.search.Rollback()
-	for _, e := range d.expired {
-		heap.Push(d.expiries, e)
-	}
 }

@@ -1,20 +1,49 @@
 package state
 
-import "github.com/ctstaple/ctstaple/proof"
+import (
+	"golang.org/x/mod/sumdb/tlog"
+
+	"github.com/ctstaple/ctstaple/internal/store/cache"
+	"github.com/ctstaple/ctstaple/proof"
+)
 
 // The ways in which tests damage a state that has a revoked certificate in slot 0, a current one
-// in slot 1, and three entries. Each must be called by the state's writer.
+// in slot 1, and three entries. They stand for bits that flip in memory, where no checksum sees
+// them. Each must be called by the state's writer.
 
-func (m *Memory) DamageChronTree() { m.published.leafHash(2)[0] ^= 1 }
-func (m *Memory) DamageStatus()    { m.published.rows.At(0).status = proof.Current }
-func (m *Memory) DamageIDIndex()   { m.published.rows.At(0).id[31] ^= 1 }
-func (m *Memory) DamageKeyIndex()  { m.published.rows.At(0).sameKey = 1 }
-func (m *Memory) DamageExpiries()  { m.expiries = expiryHeap{{notAfter: 1, slot: 1}} }
-
-func (m *Memory) DamageEntryIndex() {
-	m.DamageStatus()
-	m.published.rows.At(0).latest = 1
+func (d *Disk) DamageChronTree() {
+	t := d.published.Load()
+	hash := t.leafHash(2)
+	hash[0] ^= 1
+	t.Put(tlog.StoredHashIndex(0, 2), []tlog.Hash{hash})
 }
+
+func (d *Disk) damageRow(change func(*certRow)) {
+	t := d.published.Load()
+	id := t.entry(0).id
+	row := t.cert(id)
+	change(&row)
+	d.db.Set(digestKey(tableCerts, id), row.encode())
+}
+
+func (d *Disk) DamageStatus() { d.damageRow(func(r *certRow) { r.status = proof.Current }) }
+
+func (d *Disk) DamageEntryIndex() {
+	d.damageRow(func(r *certRow) {
+		r.status = proof.Current
+		r.history[0] = 1
+	})
+}
+
+func (d *Disk) DamageIDIndex() { d.db.Delete(digestKey(tableCerts, d.published.Load().entry(0).id)) }
+
+func (d *Disk) DamageKeyIndex() {
+	row := d.published.Load().entry(0)
+	row.id[0] ^= 1
+	d.db.Set(cache.NumberKey(tableEntries, 0), row.encode())
+}
+
+func (d *Disk) DamageExpiries() { d.recorder.expiries.add(expiry{NotAfter: 1, Slot: 1}) }
 
 func DamageStagedHash(d Draft) {
 	staged := d.(*draft).chron.staged

@@ -1,15 +1,18 @@
 // Package state is all that a log derives from its entries: the chronological tree, the search
 // tree, the accumulator, and the indexes that find a certificate.
 //
-// The entries in the store are the truth, so a state can always be thrown away and rebuilt. The
-// log uses it only through [State]; [Memory] implements that.
+// The entries in the store are the truth, so a state can always be thrown away and rebuilt. It is
+// kept in a cache on disk, and only the accumulator's elements stay in memory. The log uses it
+// through [State], which [Disk] implements.
 //
-// Most methods of a [View] or a [Draft] return no error. An implementation whose reads can fail
-// returns zero values, and reports the failure from [State.Read] or [Draft.Finish], so that
-// nothing built on them is shown or signed.
+// Most methods of a [View] or a [Draft] return no error. A read that fails returns zero values, and
+// the failure is reported by [State.Read], [Draft.Finish] and [State.Err], so that nothing built on
+// it is shown or signed.
 package state
 
 import (
+	"context"
+	"errors"
 	"iter"
 	"time"
 
@@ -22,6 +25,9 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
+// ErrRebuilding means that there is nothing to read until the state has caught up with the store.
+var ErrRebuilding = errors.New("the log is rebuilding its cache")
+
 // A State has any number of readers and one writer. It promises no durability.
 type State interface {
 	// Read runs f on the published view, which stays as it is meanwhile. f must be quick, since
@@ -29,7 +35,7 @@ type State interface {
 	Read(f func(View) error) error
 
 	// Members yields a family's current certificates, without holding up the writer.
-	Members(FamilyKey) iter.Seq2[proof.CertID, crl.SerialKey]
+	Members(FamilyKey) iter.Seq2[Member, error]
 
 	// WithSerial yields the certificates that have a serial number, from any issuer, newest first.
 	// It may take time in proportion to the log's size, but does not hold up the writer.
@@ -39,27 +45,49 @@ type State interface {
 	// and rarely others.
 	MayHaveFingerprint(entry.Digest) iter.Seq[uint64]
 
+	// Err wraps ErrRebuilding once a read has met damage, until the writer calls Reset.
+	Err() error
+
+	// Scrub looks for damage in all that is on disk, and calls pause between its steps.
+	Scrub(ctx context.Context, pause func())
+
 	Writer
 }
 
 // Writer is the part of a State that only its one writer may call.
 type Writer interface {
-	// Published returns the published view, which only the caller can change.
+	// Published returns the published view, which only the caller can change. It has no head at
+	// first, and after Withdraw or Reset, and readers are then turned away.
 	Published() View
 
-	// Begin starts a draft. Publish it or roll it back before beginning another.
+	// Begin starts a draft. End it before beginning another, or calling any of the methods below.
 	Begin() Draft
 
 	// ExpiryDue reports whether Draft.NextExpired may find a certificate.
 	ExpiryDue(now time.Time) bool
 
-	// Reserve is a hint that the state is about to grow to so many entries.
-	Reserve(entries uint64)
+	// SaveIfDue makes a checkpoint if the memory, or the next start, calls for one.
+	SaveIfDue() error
+
+	// Withdraw takes away the head.
+	Withdraw()
+
+	// Reset empties the state.
+	Reset() error
+
+	// Distrust sees to it that the next start builds the state anew.
+	Distrust()
+}
+
+// A Member is a current certificate of a family.
+type Member struct {
+	ID     proof.CertID
+	Serial crl.SerialKey
 }
 
 // A View is everything under one head.
 type View interface {
-	// Head returns nil before the first head.
+	// Head is nil only in the writer's view.
 	Head() *proof.SignedHead
 
 	Chronology
@@ -76,7 +104,6 @@ type Chronology interface {
 	Size() uint64
 	SizeAt(time.Time) uint64
 	EntryTime(index uint64) time.Time
-	LeafHash(index uint64) tlog.Hash
 	FindLeaf(tlog.Hash) (index uint64, found bool)
 
 	// Revocations yields the entries from start on that have an authority, and counts them.
@@ -91,10 +118,10 @@ type Certificates interface {
 	// History returns the indexes of a certificate's entries, oldest first.
 	History(proof.CertID) []uint64
 
-	// Presence returns a certificate's path in the search tree, or nil.
-	Presence(proof.CertID) proof.Presence
+	// Presence is Find, with the certificate's path in the search tree.
+	Presence(proof.CertID) (status proof.Status, slot int, path proof.Presence)
 
-	// WithKey yields the certificates of a public key, or an error if the index is damaged.
+	// WithKey yields the certificates of a public key, newest first, or an error if the index is damaged.
 	WithKey(entry.Digest) iter.Seq2[proof.CertID, error]
 
 	IsBlocked(key entry.Digest) bool
@@ -102,7 +129,6 @@ type Certificates interface {
 
 	// Families returns the families that have current certificates.
 	Families() []Family
-	HasFamily(FamilyKey) bool
 }
 
 // A Draft stages entries on top of the published view, unseen by readers.
@@ -117,16 +143,12 @@ type Draft interface {
 	Roots() (accumulator.Point, searchtree.Hash)
 	AddLeaf(tlog.Hash) error
 
-	// Prefetch is a hint that these keys of the search tree are about to change.
-	Prefetch(keys [][]byte)
+	// HasFamily reports whether a published certificate is of a family.
+	HasFamily(FamilyKey) bool
 
-	// NextExpired returns a published, current certificate whose last moment is before now. It
-	// returns each only once, unless the draft is rolled back.
+	// NextExpired returns a published, current certificate whose last moment is before now. A draft
+	// returns each only once, soonest first.
 	NextExpired(now time.Time) (id proof.CertID, found bool)
-
-	// CrossCheck compares what the indexes say of c with the search tree. No hash covers the
-	// indexes, and one flipped bit in them could bring back a revoked certificate.
-	CrossCheck(c *Cert) error
 
 	// Finish returns the size and the three roots that the staged entries lead to.
 	Finish() (proof.SignedHead, error)
@@ -134,9 +156,8 @@ type Draft interface {
 	// Audit works out the roots of next a second time, from the hashes of the staged leaves.
 	Audit(next proof.SignedHead, leaves []tlog.Hash) error
 
-	// Flush frees the memory of the entries staged so far, which can then not be rolled back.
-	// It is for a start, when there are no readers.
-	Flush()
+	// Keep ends a finished draft on the way to a head, while none is published.
+	Keep()
 
 	// Publish shows readers the finished draft, which is durable under head.
 	Publish(head proof.SignedHead)

@@ -1,7 +1,9 @@
 package state
 
 import (
+	"cmp"
 	"errors"
+	"fmt"
 	"iter"
 	"slices"
 	"sort"
@@ -9,233 +11,158 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
-	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
 	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
-	"github.com/ctstaple/ctstaple/internal/scheme/slab"
+	"github.com/ctstaple/ctstaple/internal/store/cache"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// none ends the linked lists below. Positions are 32 bits wide to save memory.
-const none = -1
-
-// A row is what the log remembers of one certificate ID. Its position is its slot.
-type row struct {
-	id         proof.CertID
-	key        entry.Digest
-	serial     crl.SerialKey
-	name       string // under its first name
-	latest     int32  // its last entry
-	family     int32
-	sameKey    int32 // the slot before with this key
-	sameFamily int32 // the slot before in this family
-	status     proof.Status
+// totals are the counts over all entries. The fields are exported for encoding/binary.
+type totals struct {
+	Entries     uint64
+	Revocations uint64 // entries that have an authority
+	BlockedKeys uint64
+	ByStatus    [proof.Expired + 1]int64
 }
 
-// An entryRow is what the log remembers of one entry.
-type entryRow struct {
-	time     int64 // Unix milliseconds
-	slot     int32
-	previous int32 // the entry before for the same certificate
-	event    entry.Event
-
-	fingerprint shortFingerprint
-}
-
-type familyRow struct {
-	Family
-	last int32 // the slot of its newest certificate
-}
-
-// tables is the View of a Memory.
+// tables is the View of a Disk.
 type tables struct {
+	cache.Hashes
+
+	db     *cache.DB
 	head   *proof.SignedHead
 	search searchtree.View
+	pages  func() error // the failure of any read of the search tree; unlike search, it never changes
 	set    *accumulator.Set
-	hashes slab.Slab[tlog.Hash]
-
-	entries     slab.Slab[entryRow]
-	byLeafHash  *slab.Index
-	revocations slab.Slab[int32] // the entries that have an authority
-
-	rows        slab.Slab[row]
-	byID, byKey *slab.Index
-	blocked     map[entry.Digest]bool
-	counts      [proof.Expired + 1]int
-
-	families []familyRow
-	byFamily map[FamilyKey]int32
+	totals totals
 }
 
-func newTables(set *accumulator.Set) *tables {
-	t := &tables{set: set, blocked: make(map[entry.Digest]bool), byFamily: make(map[FamilyKey]int32)}
-	t.byID = slab.NewIndex(func(slot int) *[32]byte { return (*[32]byte)(&t.rows.At(slot).id) })
-	t.byKey = slab.NewIndex(func(slot int) *[32]byte { return &t.rows.At(slot).key })
-	t.byLeafHash = slab.NewIndex(func(index int) *[32]byte { return (*[32]byte)(t.leafHash(uint64(index))) })
-	return t
-}
-
-func (t *tables) Head() *proof.SignedHead         { return t.head }
-func (t *tables) Accumulator() *accumulator.Set   { return t.set }
-func (t *tables) Size() uint64                    { return uint64(t.entries.Len()) }
-func (t *tables) LeafHash(index uint64) tlog.Hash { return *t.leafHash(index) }
-func (t *tables) IsBlocked(key entry.Digest) bool { return t.blocked[key] }
-func (t *tables) Count(status proof.Status) int   { return t.counts[status] }
+func (t *tables) Head() *proof.SignedHead       { return t.head }
+func (t *tables) Accumulator() *accumulator.Set { return t.set }
+func (t *tables) Size() uint64                  { return t.totals.Entries }
+func (t *tables) Count(status proof.Status) int { return int(t.totals.ByStatus[status]) }
 
 func (t *tables) Search(r searchtree.Range, limit int) proof.Listing { return t.search.List(r, limit) }
 
-func (t *tables) leafHash(index uint64) *tlog.Hash {
-	return t.hashes.At(int(tlog.StoredHashIndex(0, int64(index))))
+// err returns the failure of any read so far.
+func (t *tables) err() error {
+	if err := cmp.Or(t.db.Err(), t.pages()); err != nil {
+		return fmt.Errorf("%w: %w", ErrRebuilding, err)
+	}
+	return nil
 }
 
-func (t *tables) chronTree() chronTree { return chronTree{published: &t.hashes, size: t.Size()} }
-
-func (t *tables) ReadHashes(positions []int64) ([]tlog.Hash, error) {
-	tree := t.chronTree()
-	return tree.ReadHashes(positions)
+func (t *tables) leafHash(index uint64) tlog.Hash {
+	hashes, err := t.ReadHashes([]int64{tlog.StoredHashIndex(0, int64(index))})
+	if err != nil {
+		return tlog.Hash{}
+	}
+	return hashes[0]
 }
 
 func (t *tables) FindLeaf(hash tlog.Hash) (uint64, bool) {
-	index, found := t.byLeafHash.Get(hash)
-	return uint64(index), found
+	for key := range t.db.ScanPrefix(leafPrefix(hash)) {
+		if index := lastNumber(key); t.leafHash(index) == hash {
+			return index, true
+		}
+	}
+	return 0, false
 }
 
-func (t *tables) SizeAt(at time.Time) uint64 {
-	return uint64(sort.Search(t.entries.Len(), func(i int) bool { return t.entries.At(i).time > at.UnixMilli() }))
+func (t *tables) entry(index uint64) entryRow {
+	encoded, _ := t.db.Get(cache.NumberKey(tableEntries, index))
+	row, ok := decodeEntryRow(encoded)
+	if !ok {
+		t.db.Fail(fmt.Errorf("entry %d is missing", index))
+	}
+	return row
 }
 
 func (t *tables) EntryTime(index uint64) time.Time {
-	return time.UnixMilli(t.entries.At(int(index)).time).UTC()
+	return time.UnixMilli(int64(t.entry(index).time)).UTC()
+}
+
+func (t *tables) SizeAt(at time.Time) uint64 {
+	return uint64(sort.Search(int(t.Size()), func(i int) bool { return int64(t.entry(uint64(i)).time) > at.UnixMilli() }))
 }
 
 func (t *tables) Revocations(start uint64) (iter.Seq[Revocation], int) {
-	first := sort.Search(t.revocations.Len(), func(i int) bool { return uint64(*t.revocations.At(i)) >= start })
-	entries := func(yield func(Revocation) bool) {
-		for i := first; i < t.revocations.Len(); i++ {
-			index := *t.revocations.At(i)
-			e := t.entries.At(int(index))
-			if !yield(Revocation{Index: uint64(index), Event: e.event, ID: t.rows.At(int(e.slot)).id}) {
+	rows := func(yield func(Revocation, uint64) bool) {
+		for key, value := range t.db.Scan(cache.NumberKey(tableRevocations, start), cache.NumberKey(tableRevocations, t.Size())) {
+			r, before, ok := decodeRevocation(key, value)
+			if !ok {
+				t.db.Fail(fmt.Errorf("the revocation in entry %d is malformed", r.Index))
+			}
+			if !ok || !yield(r, before) {
 				return
 			}
 		}
 	}
-	return entries, t.revocations.Len() - first
+
+	for _, before := range rows {
+		entries := func(yield func(Revocation) bool) { rows(func(r Revocation, _ uint64) bool { return yield(r) }) }
+		return entries, int(t.totals.Revocations - before)
+	}
+	return slices.Values([]Revocation{}), 0
+}
+
+func (t *tables) cert(id proof.CertID) certRow {
+	encoded, found := t.db.Get(digestKey(tableCerts, id))
+	row, ok := decodeCertRow(encoded)
+	if found && !ok {
+		t.db.Fail(fmt.Errorf("the row of certificate %v is malformed", id))
+		return certRow{}
+	}
+	return row
 }
 
 func (t *tables) Find(id proof.CertID) (proof.Status, int) {
-	slot, found := t.byID.Get(id)
-	if !found {
-		return proof.Unknown, none
+	row := t.cert(id)
+	if row.status == proof.Unknown {
+		return proof.Unknown, -1
 	}
-	return t.rows.At(slot).status, slot
+	return row.status, int(row.slot())
 }
 
-func (t *tables) History(id proof.CertID) (indexes []uint64) {
-	slot, found := t.byID.Get(id)
-	if !found {
-		return nil
+func (t *tables) History(id proof.CertID) []uint64 { return t.cert(id).history }
+
+func (t *tables) Presence(id proof.CertID) (status proof.Status, slot int, path proof.Presence) {
+	row := t.cert(id)
+	if row.status == proof.Unknown {
+		return proof.Unknown, -1, nil
 	}
-	for i := t.rows.At(slot).latest; i != none; i = t.entries.At(int(i)).previous {
-		indexes = append(indexes, uint64(i))
-	}
-	slices.Reverse(indexes)
-	return indexes
+	path, _ = t.search.Path(slices.Concat(row.prefix, id[:]))
+	return row.status, int(row.slot()), path
 }
 
-func (t *tables) Presence(id proof.CertID) proof.Presence {
-	slot, found := t.byID.Get(id)
-	if !found {
-		return nil
+func (t *tables) IsBlocked(key entry.Digest) bool {
+	if t.totals.BlockedKeys == 0 {
+		return false
 	}
-	path, found := t.search.Path([]byte(t.rows.At(slot).name))
-	if !found {
-		return nil
-	}
-	return path
+	_, blocked := t.db.Get(digestKey(tableBlocked, key))
+	return blocked
 }
 
 func (t *tables) WithKey(key entry.Digest) iter.Seq2[proof.CertID, error] {
 	return func(yield func(proof.CertID, error) bool) {
-		slot, _ := t.byKey.Get(key) // none if there is none
-		for slot != none {
-			r := t.rows.At(slot)
-			if r.key != key {
+		for found := range t.db.ScanPrefix(digestKey(tableByKey, key)) {
+			slot := ^lastNumber(found)
+			id := t.entry(slot).id
+			if status, own := t.Find(id); status == proof.Unknown || own != int(slot) {
 				yield(proof.CertID{}, errors.New("the index of certificates by key is damaged"))
 				return
 			}
-			if !yield(r.id, nil) {
+			if !yield(id, nil) {
 				return
 			}
-			slot = int(r.sameKey)
 		}
 	}
 }
 
 func (t *tables) Families() (families []Family) {
-	for _, f := range t.families {
-		if f.Current > 0 {
-			families = append(families, f.Family)
-		}
+	for key, value := range t.db.ScanPrefix([]byte{tableLive}) {
+		families = append(families, decodeFamily(t.db, lastNumber(key), value))
 	}
 	return families
-}
-
-func (t *tables) HasFamily(key FamilyKey) bool { return t.lastOfFamily(key) != none }
-
-func (t *tables) lastOfFamily(key FamilyKey) int32 {
-	f, found := t.byFamily[key]
-	if !found {
-		return none
-	}
-	return t.families[f].last
-}
-
-// add puts one entry in the tables. Its hashes are already there.
-func (t *tables) add(c *change) {
-	index := t.entries.Len()
-	if c.slot == t.rows.Len() {
-		t.addRow(c)
-	}
-	r := t.rows.At(c.slot)
-	t.entries.Append(entryRow{time: c.time.UnixMilli(), slot: int32(c.slot), previous: r.latest, event: c.event, fingerprint: c.fingerprint})
-	t.byLeafHash.Put(index)
-
-	t.count(r, -1)
-	r.latest = int32(index)
-	r.status = c.status
-	t.count(r, +1)
-
-	if c.event.HasAuthority() {
-		t.revocations.Append(int32(index))
-	}
-	if c.event == entry.KeyBlocked {
-		t.blocked[r.key] = true
-	}
-}
-
-func (t *tables) addRow(c *change) {
-	f, known := t.byFamily[c.Family]
-	if !known {
-		f = int32(len(t.families))
-		t.byFamily[c.Family] = f
-		t.families = append(t.families, familyRow{Family: Family{Key: c.Family, Sample: t.Size()}, last: none})
-	}
-	sameKey, _ := t.byKey.Get(c.Key) // none if there is none
-	t.rows.Append(row{
-		id: c.ID, key: c.Key, serial: c.serial, name: c.name, latest: none,
-		family: f, sameKey: int32(sameKey), sameFamily: t.families[f].last,
-	})
-	t.families[f].last = int32(c.slot)
-	t.byID.Put(c.slot)
-	t.byKey.Put(c.slot)
-}
-
-func (t *tables) count(r *row, delta int) {
-	if r.status != proof.Unknown {
-		t.counts[r.status] += delta
-	}
-	if r.status == proof.Current {
-		t.families[r.family].Current += delta
-	}
 }

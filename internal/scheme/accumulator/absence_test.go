@@ -23,7 +23,7 @@ func TestNoAbsenceFromDamagedMemory(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	for trial := range 200 {
 		bucket := random.IntN(len(set.buckets))
-		damaged := &set.buckets[bucket][random.IntN(len(set.buckets[bucket]))]
+		damaged := &set.buckets[bucket].elements[random.IntN(len(set.buckets[bucket].elements))]
 		if trial%10 == 0 {
 			damaged = &set.product
 		}

@@ -28,15 +28,32 @@ func (s *Set) Begin() *Batch {
 
 // bucket returns the bucket of slot for changing. It is copied first if base still shares it.
 func (b *Batch) bucket(slot int) *fr.Vector {
-	i := slot / bucketSlots
-	for len(b.next.buckets) <= i {
-		b.next.buckets = append(b.next.buckets, nil)
+	number := BucketOf(slot)
+	i, found := b.next.bucketAt(number)
+	if !found {
+		b.next.buckets = slices.Insert(b.next.buckets, i, bucket{number: number})
 	}
-	if !b.owned[i] {
-		b.owned[i] = true
-		b.next.buckets[i] = append(make(fr.Vector, 0, bucketSlots), b.next.buckets[i]...)
+
+	elements := &b.next.buckets[i].elements
+	if !b.owned[number] {
+		b.owned[number] = true
+		*elements = slices.Clone(*elements)
 	}
-	return &b.next.buckets[i]
+	return elements
+}
+
+// shrink gives back the memory of removed elements, so that a set's size follows only its members.
+func (b *Batch) shrink() {
+	for number := range b.owned {
+		i, _ := b.next.bucketAt(number)
+		switch elements := &b.next.buckets[i].elements; {
+		case len(*elements) == 0:
+			b.next.buckets = slices.Delete(b.next.buckets, i, i+1)
+		case cap(*elements) > len(*elements):
+			*elements = slices.Clone(*elements)
+		}
+	}
+	clear(b.owned)
 }
 
 // Add puts x in a slot that has not been used before.
@@ -56,9 +73,6 @@ func (b *Batch) Remove(slot int, x Element) error {
 	}
 	bucket := b.bucket(slot)
 	*bucket = slices.Delete(*bucket, i, i+1)
-	if len(*bucket) == 0 {
-		*bucket = nil
-	}
 	b.next.checksum = b.next.checksum.minus(x.x)
 	b.next.product = b.next.secret.over(b.next.product, x)
 	b.removed = b.next.secret.times(b.removed, x)
@@ -76,6 +90,7 @@ func (b *Batch) Value() Point {
 // Finish returns the new Set, once it has checked against faulty memory that the set follows
 // from the last one and that the values handed out were right. The Batch is then spent.
 func (b *Batch) Finish() (*Set, error) {
+	b.shrink()
 	next := b.next
 	secret := next.secret
 	next.value = secret.point(next.product)

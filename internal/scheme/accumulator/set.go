@@ -15,22 +15,17 @@ var (
 	ErrDamaged   = errors.New("the accumulator does not match its own history")
 )
 
-const (
-	// bucketSlots is how many slots share a bucket, the unit of copying.
-	bucketSlots = 256
-
-	// lanes is the length of vector operations: short enough that the next elements arrive from
-	// memory while these are multiplied.
-	lanes = 32
-)
+// lanes is the length of vector operations: short enough that the next elements arrive from memory
+// while these are multiplied.
+const lanes = 32
 
 // A Set is one immutable version of the accumulated set, as the log holds it. The caller
-// gives each element a slot, a small number of its own, by which the Set finds it again.
+// gives each element a slot, a number of its own, by which the Set finds it again.
 type Set struct {
 	secret   *Secret
 	product  fr.Element // P, as secret as s
 	value    bls.G1Affine
-	buckets  []fr.Vector
+	buckets  []bucket // by number; none is empty
 	checksum checksum // of the elements as they were given
 }
 
@@ -44,10 +39,11 @@ func NewSet(secret *Secret) *Set {
 func (s *Set) Value() Point { return s.value.Bytes() }
 
 func (s *Set) find(slot int, x Element) int {
-	if slot/bucketSlots >= len(s.buckets) {
+	i, found := s.bucketAt(BucketOf(slot))
+	if !found {
 		return -1
 	}
-	return slices.Index(s.buckets[slot/bucketSlots], x.x)
+	return slices.Index(s.buckets[i].elements, x.x)
 }
 
 // Witness returns the membership witness P/(x+s)·G1. The formula would vouch for any x, so
@@ -95,14 +91,14 @@ type differences struct {
 	read    checksum   // of the elements that went into it
 }
 
-func differencesFrom(buckets []fr.Vector, y Element) (out differences) {
+func differencesFrom(buckets []bucket, y Element) (out differences) {
 	ys, terms, products := make(fr.Vector, lanes), make(fr.Vector, lanes), make(fr.Vector, lanes)
 	for i := range lanes {
 		ys[i] = y.x
 		products[i] = fr.One()
 	}
 	for _, bucket := range buckets {
-		for run := range slices.Chunk(bucket, lanes) {
+		for run := range slices.Chunk(bucket.elements, lanes) {
 			d, p := terms[:len(run)], products[:len(run)]
 			d.Sub(run, ys[:len(run)])
 			p.Mul(p, d)

@@ -59,6 +59,10 @@ func Open(cfg Config) (*DB, error) {
 		cfg.FS = vfs.Default
 	}
 
+	if err := claim(cfg.FS, cfg.Dir); err != nil {
+		return nil, err
+	}
+
 	db := &DB{cfg: cfg, pending: new(pending)}
 	err := db.openDisk()
 	if err != nil && !errors.Is(err, embedded.ErrInUse) {
@@ -84,7 +88,7 @@ func (db *DB) createDisk() error {
 		return fmt.Errorf("emptying the cache: %w", err)
 	}
 	for _, name := range names {
-		if !isOwnFile(name) {
+		if !isDatabaseFile(name) {
 			continue
 		}
 		if err := fs.Remove(fs.PathJoin(db.cfg.Dir, name)); err != nil {

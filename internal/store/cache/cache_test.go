@@ -175,9 +175,18 @@ func TestItLeavesOthersFilesAlone(t *testing.T) {
 	if err := os.WriteFile(notes, nil, 0o600); err != nil {
 		t.Fatal(err)
 	}
+	if _, err := Open(Config{Dir: dir}); err == nil {
+		t.Fatal("took a folder that holds other files")
+	}
+
+	dir = t.TempDir()
 	db := open(t, Config{Dir: dir})
 	db.Set([]byte("a"), nil)
 	checkpoint(t, db)
+	moved := filepath.Join(dir, "notes.log")
+	if err := os.Rename(notes, moved); err != nil {
+		t.Fatal(err)
+	}
 
 	if _, err := Open(Config{Dir: dir}); !errors.Is(err, embedded.ErrInUse) {
 		t.Errorf("opening it twice: got %v", err)
@@ -185,7 +194,7 @@ func TestItLeavesOthersFilesAlone(t *testing.T) {
 	if err := db.Reset(); err != nil || len(contents(db, "a")) > 0 {
 		t.Errorf("after a reset: %v, %v", contents(db, "a"), err)
 	}
-	if _, err := os.Stat(notes); err != nil {
+	if _, err := os.Stat(moved); err != nil {
 		t.Error(err)
 	}
 }

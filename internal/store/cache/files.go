@@ -1,10 +1,53 @@
 package cache
 
-import "strings"
+import (
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
 
-// isOwnFile reports whether Pebble gives its files such a name. A folder that is named by mistake
-// must not lose any others. The lock stays too, since another process may be waiting on it.
-func isOwnFile(name string) bool {
+	"github.com/cockroachdb/pebble/v2/vfs"
+)
+
+// The file that marks a folder as a cache. Backup programs know it too (https://bford.info/cachedir/).
+const (
+	tagName = "CACHEDIR.TAG"
+	tagText = "Signature: 8a477f597d28d172789f06886806bc55\n# ctstaple builds this folder again if it is deleted.\n"
+)
+
+// claim marks a folder as a cache. It refuses one that holds any other database, such as a log's
+// store that was named by mistake, since a cache that makes no sense is emptied.
+func claim(fs vfs.FS, dir string) error {
+	if err := fs.MkdirAll(dir, 0o755); err != nil {
+		return err
+	}
+	names, err := fs.List(dir)
+	if err != nil || slices.Contains(names, tagName) {
+		return err
+	}
+	if len(slices.DeleteFunc(names, func(name string) bool { return name == "lost+found" })) > 0 {
+		return fmt.Errorf("%s holds other files, and a cache needs a folder of its own", dir)
+	}
+
+	tag, err := fs.Create(fs.PathJoin(dir, tagName), vfs.WriteCategoryUnspecified)
+	if err != nil {
+		return err
+	}
+	_, err = io.WriteString(tag, tagText)
+	if err := errors.Join(err, tag.Sync(), tag.Close()); err != nil {
+		return err
+	}
+	folder, err := fs.OpenDir(dir)
+	if err != nil {
+		return err
+	}
+	return errors.Join(folder.Sync(), folder.Close())
+}
+
+// isDatabaseFile reports whether Pebble gives its files such a name. Its lock is not among them,
+// since another process may be waiting on that.
+func isDatabaseFile(name string) bool {
 	for _, prefix := range []string{"MANIFEST-", "OPTIONS-", "marker."} {
 		if strings.HasPrefix(name, prefix) {
 			return true

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/cockroachdb/pebble/v2"
@@ -31,7 +32,7 @@ func OpenScratch(fs vfs.FS, dir string, cacheBytes int64, logger *slog.Logger) (
 	s := &Scratch{breaker: b, guard: &guard{FS: fs, breaker: b}}
 	events := listener{logger: logger, breaker: b}
 	options := &pebble.Options{
-		FS:                 s.guard,
+		FS:                 patientFS{s.guard},
 		Logger:             events,
 		EventListener:      &pebble.EventListener{DataCorruption: s.noteDamage, BackgroundError: s.slowRetries(events)},
 		FormatMajorVersion: pebble.FormatTableFormatV6,
@@ -59,6 +60,20 @@ func OpenScratch(fs vfs.FS, dir string, cacheBytes int64, logger *slog.Logger) (
 	}
 	s.db = db
 	return s, nil
+}
+
+// A patientFS waits while the process is out of file descriptors. A flood of connections can cause
+// that, and it must not pass for damage.
+type patientFS struct{ vfs.FS }
+
+func (fs patientFS) Open(name string, options ...vfs.OpenOption) (vfs.File, error) {
+	for {
+		file, err := fs.FS.Open(name, options...)
+		if !errors.Is(err, syscall.EMFILE) && !errors.Is(err, syscall.ENFILE) {
+			return file, err
+		}
+		time.Sleep(50 * time.Millisecond)
+	}
 }
 
 func (s *Scratch) noteDamage(info pebble.DataCorruptionInfo) {
