@@ -33,7 +33,7 @@ func TestKills(t *testing.T) {
 			time.Sleep(time.Duration(random.Int64N(int64(60 * time.Millisecond))))
 			p.kill()
 		}
-		p := s.start()
+		p := s.start("--cache-mib", "1") // so that it makes many checkpoints
 		s.awaitWrites(1, time.Minute)
 		time.Sleep(time.Duration(random.Int64N(int64(60 * time.Millisecond))))
 		if p.gone() {

@@ -198,6 +198,12 @@ func (s *site) command(status int, args ...string) string {
 // has a monitor go on from where it last stopped.
 func (s *site) audit() {
 	s.t.Helper()
+	s.checkPromises()
+	s.command(0, "monitor", "--once", "--log", s.dir.LogFile(), "--state", s.monitor)
+}
+
+func (s *site) checkPromises() {
+	s.t.Helper()
 	var certs []logclient.Cert
 	for _, p := range s.promises {
 		certs = append(certs, p.cert)
@@ -210,7 +216,6 @@ func (s *site) audit() {
 			s.t.Fatalf("certificate %v is %v by entry %d; the log promised %v by entry %d", want.cert.ID, got.Status, got.Index, want.status, want.index)
 		}
 	}
-	s.command(0, "monitor", "--once", "--log", s.dir.LogFile(), "--state", s.monitor)
 }
 
 type lockedBuffer struct {
