@@ -88,7 +88,8 @@ func (c *committer) canServeMeanwhile() bool {
 	return c.shared != nil && c.state.Published().Head() != nil && c.health.haltReason() == nil
 }
 
-func (c *committer) hasExpiryBacklog() bool {
+// hasBacklog reports whether there are entries to load, or certificates to expire, without waiting.
+func (c *committer) hasBacklog() bool {
 	return c.loading || c.health.ready() == nil && c.state.ExpiryDue(c.clock.Now())
 }
 

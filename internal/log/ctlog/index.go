@@ -39,11 +39,16 @@ func asRefusal(err error) error {
 }
 
 // peek is ask for an answer that does no harm if it is empty, as it is while the cache is rebuilt.
-func (p published) peek(f func(state.View)) {
-	_ = p.ask(func(v state.View) error { // Ready reports the failure
-		f(v)
+func peek[T any](p published, f func(state.View) T) T {
+	var answer, empty T
+	err := p.ask(func(v state.View) error {
+		answer = f(v)
 		return nil
 	})
+	if err != nil { // Ready reports it
+		return empty
+	}
+	return answer
 }
 
 func (p published) head() (head proof.SignedHead, err error) {
@@ -54,9 +59,11 @@ func (p published) head() (head proof.SignedHead, err error) {
 	return head, err
 }
 
-func (p published) status(id proof.CertID) (status proof.Status) {
-	p.peek(func(v state.View) { status, _ = v.Find(id) })
-	return status
+func (p published) status(id proof.CertID) proof.Status {
+	return peek(p, func(v state.View) proof.Status {
+		status, _ := v.Find(id)
+		return status
+	})
 }
 
 // An Index answers questions about the published state without proof, even when the log has halted.
@@ -75,10 +82,14 @@ type Stats struct {
 	Checked                   uint64 // of the entries that it started with, how many it has checked since
 }
 
+// Available returns a refusal while the cache is rebuilt. The methods that return no error then
+// answer as an empty log would.
+func (x *Index) Available() error { return x.published.ask(func(state.View) error { return nil }) }
+
 // Stats returns the present figures.
-func (x *Index) Stats() (stats Stats) {
-	x.published.peek(func(v state.View) {
-		stats = Stats{
+func (x *Index) Stats() Stats {
+	return peek(x.published, func(v state.View) Stats {
+		return Stats{
 			Size:     v.Size(),
 			HeadTime: v.Head().Time,
 			Current:  v.Count(proof.Current),
@@ -88,22 +99,19 @@ func (x *Index) Stats() (stats Stats) {
 			Checked:  x.scrubber.checked.Load(),
 		}
 	})
-	return stats
 }
 
 // Status returns a certificate's status.
 func (x *Index) Status(id proof.CertID) proof.Status { return x.published.status(id) }
 
 // History returns the indexes of a certificate's entries, oldest first.
-func (x *Index) History(id proof.CertID) (indexes []uint64) {
-	x.published.peek(func(v state.View) { indexes = v.History(id) })
-	return indexes
+func (x *Index) History(id proof.CertID) []uint64 {
+	return peek(x.published, func(v state.View) []uint64 { return v.History(id) })
 }
 
 // SizeAt returns how many entries the log had at time t.
-func (x *Index) SizeAt(t time.Time) (size uint64) {
-	x.published.peek(func(v state.View) { size = v.SizeAt(t) })
-	return size
+func (x *Index) SizeAt(t time.Time) uint64 {
+	return peek(x.published, func(v state.View) uint64 { return v.SizeAt(t) })
 }
 
 // Families returns the families that have current certificates.

@@ -114,7 +114,7 @@ func (s *sequencer) run(ctx context.Context) {
 
 	var requests []*request
 	for ctx.Err() == nil {
-		if len(requests) == 0 && !s.committer.hasExpiryBacklog() {
+		if len(requests) == 0 && !s.committer.hasBacklog() {
 			select {
 			case <-ctx.Done():
 				return

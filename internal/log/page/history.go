@@ -37,6 +37,9 @@ func (p *Page) entriesOf(typed string) (proof.CertID, []uint64, error) {
 		return id, nil, refusal.Errorf(refusal.Malformed, "%v", err)
 	}
 	indexes := p.log.History(id)
+	if err := p.log.Available(); err != nil {
+		return id, nil, err
+	}
 	if len(indexes) == 0 {
 		return id, nil, refusal.Errorf(refusal.NotFound, "the log has no certificate with that ID")
 	}

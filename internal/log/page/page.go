@@ -95,6 +95,10 @@ func (p *Page) Render(ctx context.Context, query url.Values) (html []byte, code 
 	default:
 		v.Overview, err = p.overview(ctx)
 	}
+	if unavailable := p.log.Available(); unavailable != nil { // "not found" would be untrue
+		v = view{Log: v.Log, Query: v.Query, Subdomains: v.Subdomains}
+		err = unavailable
+	}
 
 	code = refusal.CodeOf(err)
 	if code != "" {

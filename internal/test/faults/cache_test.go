@@ -7,9 +7,12 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"maps"
 	"math/rand/v2"
+	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -254,15 +257,51 @@ func TestACacheThatFailsUnderLoadIsRebuilt(t *testing.T) {
 
 	stop := s.load()
 	s.awaitWrites(10, time.Minute)
-	for strings.Count(r.logs.String(), "built again") < 3 {
+	eventually(t, "three rebuilds", 2*time.Minute, func() bool {
 		failures.Store(1) // it may hit a compaction, which just tries again
 		s.awaitWrites(10, time.Minute)
-	}
+		return strings.Count(r.logs.String(), "built again") >= 3
+	})
 	failures.Store(0)
 	s.awaitWrites(10, time.Minute)
 	stop()
 	s.audit()
 	check(t, s.verifyStore(st))
+}
+
+func TestNothingIsDeniedDuringARebuild(t *testing.T) {
+	s := newSite(t)
+	st, files := s.openStore(vfs.NewMem()), vfs.NewMem()
+	var away atomic.Bool
+	unreadable := &errorfs.Toggle{Injector: errorfs.ErrInjected.If(errorfs.Reads)}
+	r := s.mustOpenCached(ctlog.Config{Store: newProxy(st, func(op string, run func() error) error {
+		if op == "Entries" && away.Load() {
+			return errors.New("no entry can be read")
+		}
+		return run()
+	})}, errorfs.Wrap(files, unreadable))
+	s.fill(8)
+	id := slices.Collect(maps.Keys(s.promises))[0]
+
+	away.Store(true)
+	unreadable.On()
+	eventually(t, "the damage to be met", time.Minute, func() bool {
+		r.Status(id)
+		return r.Available() != nil
+	})
+	unreadable.Off()
+	for _, query := range []string{"", "?name=0a", "?id=" + id.String(), "?download=chain&id=" + id.String()} {
+		resp, err := http.Get(s.identity.URL() + "/" + query)
+		check(t, err)
+		resp.Body.Close()
+		if resp.StatusCode != http.StatusServiceUnavailable {
+			t.Errorf("%q: status %d", query, resp.StatusCode)
+		}
+	}
+
+	away.Store(false)
+	eventually(t, "the rebuild", time.Minute, func() bool { return r.Available() == nil })
+	s.audit()
 }
 
 func TestACacheThatCannotBeWrittenHalts(t *testing.T) {
