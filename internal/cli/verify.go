@@ -6,21 +6,21 @@ import (
 	"fmt"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/ctstaple/ctstaple/internal/audit/replay"
 	"github.com/ctstaple/ctstaple/internal/store"
-	"github.com/ctstaple/ctstaple/internal/store/cache"
 )
 
 type verifyCommand struct {
 	out *output
 
-	log      storedLog
-	cacheDir string
-	cacheMiB uint32
+	log        storedLog
+	cacheDir   string
+	cacheBytes int64
 }
 
 func newVerifyCommand(out *output) *cobra.Command {
@@ -40,7 +40,7 @@ Exit status: 0 consistent, 1 damaged, 2 could not tell.`,
 	}
 	c.log.addFlags(cmd, "the database")
 	cmd.Flags().StringVar(&c.cacheDir, "cache-dir", "", "`folder` in which to make the temporary one (default: the system's, unless that is in memory)")
-	cmd.Flags().Uint32Var(&c.cacheMiB, "cache-mib", cache.DefaultBytes>>20, "`MiB` of the working state to keep in memory")
+	addCacheSize(cmd, &c.cacheBytes)
 	return cmd
 }
 
@@ -78,7 +78,7 @@ func (c *verifyCommand) verify(ctx context.Context) (verifyResult, error) {
 
 	head, err := replay.VerifyStore(ctx, identity, s, replay.StoreOptions{
 		Heads: heads, Progress: replay.LogProgress(logger, time.Now),
-		CacheDir: cacheDir, CacheBytes: int64(c.cacheMiB) << 20,
+		CacheDir: cacheDir, CacheBytes: c.cacheBytes,
 	})
 	if err != nil {
 		return verifyResult{}, err
@@ -108,12 +108,25 @@ func (c *verifyCommand) makeCacheDir(logger *slog.Logger) (string, error) {
 		if parent == "" || isInMemory(parent) {
 			continue
 		}
-		if dir, err := os.MkdirTemp(parent, pattern); err == nil {
+		if dir, err := makeWritableDir(parent, pattern); err == nil {
 			return dir, nil
 		}
 	}
-	logger.Warn("no temporary folder is on a disk, so memory will grow with the log; name one with --cache-dir")
+	logger.Warn("no temporary folder is on a disk with room, so memory will grow with the log; name one with --cache-dir")
 	return "", nil
+}
+
+// makeWritableDir fails on a full disk, which is just when an operator wants to check a log.
+func makeWritableDir(parent, pattern string) (string, error) {
+	dir, err := os.MkdirTemp(parent, pattern)
+	if err != nil {
+		return "", err
+	}
+	probe := filepath.Join(dir, "probe")
+	if err := os.WriteFile(probe, make([]byte, 1<<20), 0o600); err != nil {
+		return "", errors.Join(err, os.RemoveAll(dir))
+	}
+	return dir, os.Remove(probe)
 }
 
 type verifyResult struct {

@@ -69,6 +69,11 @@ func TestLogVerify(t *testing.T) {
 	wantExit(t, 0, append(verify, "--json"), `"consistent":true,"entries":2`)
 	wantExit(t, 2, append(verify, "--last-head", filepath.Join(string(dir), "mistyped")), "mistyped")
 
+	scratch := t.TempDir()
+	wantExit(t, 0, append(verify, "--cache-dir", scratch, "--cache-mib", "1"), "consistent")
+	succeeds(t, os.Remove(scratch)) // it is empty again
+	wantExit(t, 2, append(verify, "--cache-dir", scratch), "--cache-dir", scratch)
+
 	succeeds(t, os.RemoveAll(dir.DataDir()))
 	succeeds(t, os.Rename(backup, dir.DataDir()))
 	wantExit(t, 1, verify, "damaged", "old backup")

@@ -28,7 +28,8 @@ import (
 
 const childDir = "CTSTAPLE_TEST_MONITOR_DIR"
 
-// TestKilledMonitorLosesNoAlert runs itself as the process to be killed.
+// TestKilledMonitorLosesNoAlert runs itself as the process to be killed. That writes a checkpoint of
+// its cache after every two entries.
 func TestKilledMonitorLosesNoAlert(t *testing.T) {
 	if dir := os.Getenv(childDir); dir != "" {
 		cfg := monitor.Config{
@@ -36,6 +37,7 @@ func TestKilledMonitorLosesNoAlert(t *testing.T) {
 			Sinks: []alert.Sink{&alert.Printer{Out: os.Stdout, JSON: true}},
 		}
 		watching("example.com")(&cfg)
+		tinyCache(&cfg)
 		t.Fatal(must(monitor.Open(t.Context(), cfg)).Run(t.Context()))
 	}
 	t.Parallel()
@@ -81,7 +83,9 @@ func TestKilledMonitorLosesNoAlert(t *testing.T) {
 		}
 	}
 	o := newOwner(t, r.log, r.world, watching("example.com"), func(c *monitor.Config) { c.Dir = dir })
-	must(o.Poll(t.Context()))
+	if report := must(o.Poll(t.Context())); report.Checked != r.chron.Size() {
+		t.Errorf("got %+v of %d entries", report, r.chron.Size())
+	}
 	for _, a := range o.tray.alerts {
 		told(a)
 	}

@@ -43,7 +43,7 @@ type Cache struct {
 // the default. With no dir, all of it is in memory.
 func OpenCache(dir string, bytes int64, logger *slog.Logger) (*Cache, error) {
 	bytes = cmp.Or(bytes, cache.DefaultBytes)
-	db, err := cache.Open(cache.Config{Dir: dir, Bytes: bytes / 4, Logger: logger})
+	db, err := cache.Open(cache.Config{Dir: dir, Bytes: max(1, bytes/4), Logger: logger})
 	if err != nil {
 		return nil, fmt.Errorf("opening the cache: %w", err)
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/transparency-dev/merkle/testonly"
 
 	"github.com/ctstaple/ctstaple/internal/audit/replay"
+	"github.com/ctstaple/ctstaple/proof"
 )
 
 func TestChronProofsAtEverySize(t *testing.T) {
@@ -32,5 +33,39 @@ func TestChronProofsAtEverySize(t *testing.T) {
 				}
 			}
 		}
+	}
+}
+
+func TestEdgeGoesOnFromAnyLeaf(t *testing.T) {
+	const size = 34
+	var whole replay.Chron
+	for i := range byte(size) {
+		whole.Append([]byte{i})
+	}
+	for from := range uint64(size) {
+		edge := replay.EdgeAt(from, size, []byte{byte(from)}, whole.Prove(from, size))
+		for next := from + 1; next <= size; next++ {
+			if edge.Size() != next || edge.Root() != whole.Root(next) || !slices.Equal(edge.Path(), whole.Prove(next-1, next)) {
+				t.Fatalf("wrong edge of %d leaves, from leaf %d", next, from)
+			}
+			edge.Append([]byte{byte(next)})
+		}
+	}
+}
+
+func TestEdgeOfTheLargestTree(t *testing.T) {
+	const size = 1 << 40
+	leaf := []byte("all are the same")
+	subtree := rfc6962.DefaultHasher.HashLeaf(leaf)
+	var path proof.Inclusion
+	for range 40 {
+		path = append(path, [32]byte(subtree))
+		subtree = rfc6962.DefaultHasher.HashChildren(subtree, subtree)
+	}
+
+	edge := replay.EdgeAt(size-3, size, leaf, path)
+	edge.Append(leaf, leaf)
+	if edge.Size() != size || edge.Root() != [32]byte(subtree) {
+		t.Errorf("%d leaves have the root %x, want %x", edge.Size(), edge.Root(), subtree)
 	}
 }

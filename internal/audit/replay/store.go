@@ -44,7 +44,11 @@ func VerifyStore(ctx context.Context, log *proof.Log, s store.Store, opts StoreO
 		return nil, err
 	}
 	defer c.Close()
+	return verifyStore(ctx, c, log, s, opts)
+}
 
+// verifyStore starts again, once, if the cache fails.
+func verifyStore(ctx context.Context, c *Cache, log *proof.Log, s store.Store, opts StoreOptions) (*proof.SignedHead, error) {
 	v := &storeVerifier{log: log, store: s, cache: c}
 	v.issuers = NewIssuers(v.blob)
 	v.replayer = New(Config{Log: log, Cache: c, Blobs: v.blob})

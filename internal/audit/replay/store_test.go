@@ -219,3 +219,25 @@ func TestStoreThatWasMovedIsNotCalledDamaged(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestFailingCacheIsNoDamageToTheLog(t *testing.T) {
+	f := newFixture(t)
+	for failures := 1; failures <= 2; failures++ {
+		c := must(replay.OpenCache(t.TempDir(), 1, nil))
+		passes := 0
+		head, err := replay.VerifyStoreIn(t.Context(), c, f.log, f.store, replay.StoreOptions{Heads: f.heads, Progress: func(uint64, uint64) {
+			passes++
+			if passes <= failures {
+				c.Distrust(store.ErrBroken)
+			}
+		}})
+		check(t, c.Close())
+
+		if failures == 1 && (err != nil || head.Size != 9 || passes != 2) {
+			t.Errorf("one failure gave %v and %v after %d passes", head, err, passes)
+		}
+		if failures == 2 && (err == nil || errors.Is(err, replay.ErrDamaged) || errors.Is(err, store.ErrBroken)) {
+			t.Errorf("two failures gave %v", err)
+		}
+	}
+}
