@@ -1,10 +1,11 @@
 // Package ctcompat_test checks the log against other people's tools: a CT client library, a CT
-// monitor and two CAs.
+// monitor, a caching proxy and two CAs.
 package ctcompat_test
 
 import (
 	"crypto"
 	"crypto/x509"
+	"sync"
 	"testing"
 	"time"
 
@@ -26,8 +27,8 @@ type history struct {
 	root, ca *crltest.Cert
 }
 
-func newHistory(t *testing.T) *history {
-	h := &history{World: crltest.NewWorld(t, time.Now().Add(-time.Hour))}
+func newHistory(tb testing.TB) *history {
+	h := &history{World: crltest.NewWorld(tb, time.Now().Add(-time.Hour))}
 	h.root = h.Root("root")
 	h.ca = h.root.Issue("ca", crltest.IsCA)
 	h.log = h.Log(node.Config{}, h.root.Chain[0])
@@ -57,3 +58,16 @@ func (h *history) unfold(t *testing.T, step func()) {
 
 // unfolded is how many entries unfold adds.
 const unfolded = 16
+
+// fill adds n certificates.
+func (h *history) fill(tb testing.TB, n int, options ...crltest.Option) {
+	var wg sync.WaitGroup
+	for range n {
+		wg.Go(func() {
+			if err := h.log.Submit(h.ca.Issue("filler.test", options...)); err != nil {
+				tb.Error(err)
+			}
+		})
+	}
+	wg.Wait()
+}
