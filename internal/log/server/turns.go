@@ -31,19 +31,35 @@ func (t *turns) run(ctx context.Context, c client, f func() error) error {
 	queue := t.join(c)
 	defer t.leave(c, queue)
 
-	patience := time.NewTimer(maxWait)
-	defer patience.Stop()
-	for _, places := range [...]chan struct{}{queue.front, t.working} {
-		select {
-		case places <- struct{}{}:
-			defer func() { <-places }()
-		case <-patience.C:
-			return busy()
-		case <-ctx.Done():
-			return ctx.Err()
-		}
+	deadline := time.Now().Add(maxWait)
+	if err := takePlace(ctx, queue.front, deadline); err != nil {
+		return err
 	}
+	defer func() { <-queue.front }()
+	if err := takePlace(ctx, t.working, deadline); err != nil {
+		return err
+	}
+	defer func() { <-t.working }()
 	return f()
+}
+
+func takePlace(ctx context.Context, places chan<- struct{}, deadline time.Time) error {
+	select {
+	case places <- struct{}{}: // the usual case, which needs no timer
+		return nil
+	default:
+	}
+
+	patience := time.NewTimer(time.Until(deadline))
+	defer patience.Stop()
+	select {
+	case places <- struct{}{}:
+		return nil
+	case <-patience.C:
+		return busy()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
 }
 
 func (t *turns) join(c client) *clientQueue {

@@ -17,12 +17,12 @@ type writeRoutes struct {
 }
 
 func (h writeRoutes) addChain(r *request) (*entry.SCT, error) {
-	in, err := readJSON[api.AddChain](r)
+	ders, err := readChain(r)
 	if err != nil {
 		return nil, err
 	}
 	precert := strings.HasSuffix(r.Pattern, api.PathAddPreChain)
-	return h.gate.Submit(r.Context(), in.Chain, precert, r.work)
+	return h.gate.Submit(r.Context(), ders, precert, r.work)
 }
 
 func (h writeRoutes) revoke(r *request) (*api.Proofs, error) {
