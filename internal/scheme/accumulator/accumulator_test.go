@@ -27,16 +27,18 @@ func setOf(tb testing.TB, n int) (*Set, *PublicKey, Value) {
 }
 
 func TestTableAgreesWithTheLibrary(t *testing.T) {
-	table := newBaseTable()
 	scalars := []fr.Element{random(), random()}
-	for _, n := range []int64{0, 1, -1, maxDigit, maxDigit + 1, 2*maxDigit - 1, 1<<62 - 1} {
+	for _, n := range []int64{0, 1, -1, 2*maxDigit + 1, 4*maxDigit - 1, maxDigit - 1, maxDigit, maxDigit + 1, 2*maxDigit - 1, 1<<62 - 1} {
 		scalars = append(scalars, *new(fr.Element).SetInt64(n))
 	}
-	for _, k := range scalars {
-		var got, want bls.G1Jac
-		table.addMultiple(&got, k)
-		if !got.Equal(want.ScalarMultiplicationBase(k.BigInt(new(big.Int)))) {
-			t.Errorf("wrong multiple for %v", k.String())
+	for _, a := range scalars {
+		// Among these are scalars whose terms are equal, or opposite, to those of a.
+		for _, b := range append(scalars, *new(fr.Element).Neg(&a)) {
+			got := generatorTable().multiple(a, b)
+			sum := new(fr.Element).Add(&a, &b).BigInt(new(big.Int))
+			if !got.Equal(new(bls.G1Affine).ScalarMultiplicationBase(sum)) {
+				t.Errorf("wrong multiple for %v + %v", a.String(), b.String())
+			}
 		}
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"math/big"
-	"sync"
 
 	bls "github.com/consensys/gnark-crypto/ecc/bls12-381"
 	"github.com/consensys/gnark-crypto/ecc/bls12-381/fr"
@@ -14,13 +13,10 @@ import (
 //
 // gnark-crypto is not constant-time and submitters choose x, so no inversion or point
 // multiplication here sees a secret scalar that has not been blinded afresh.
-type Secret struct {
-	s     fr.Element
-	table func() *baseTable
-}
+type Secret struct{ s fr.Element }
 
 // GenerateSecret returns a new random trapdoor.
-func GenerateSecret() *Secret { return newSecret(random()) }
+func GenerateSecret() *Secret { return &Secret{s: random()} }
 
 // ParseSecret reads a 32-byte big-endian scalar.
 func ParseSecret(b []byte) (*Secret, error) {
@@ -28,10 +24,8 @@ func ParseSecret(b []byte) (*Secret, error) {
 	if err := s.SetBytesCanonical(b); err != nil || s.IsZero() {
 		return nil, errors.New("not a non-zero scalar of BLS12-381")
 	}
-	return newSecret(s), nil
+	return &Secret{s: s}, nil
 }
-
-func newSecret(s fr.Element) *Secret { return &Secret{s: s, table: sync.OnceValue(newBaseTable)} }
 
 // Bytes returns the encoding that ParseSecret reads.
 func (k *Secret) Bytes() []byte { return k.s.Marshal() }
@@ -82,11 +76,6 @@ func (k *Secret) over(p fr.Element, x Element) fr.Element {
 }
 
 // point returns p·G1.
-func (k *Secret) point(p fr.Element) (point bls.G1Affine) {
-	a, b := split(p)
-	var sum bls.G1Jac
-	table := k.table()
-	table.addMultiple(&sum, a)
-	table.addMultiple(&sum, b)
-	return *point.FromJacobian(&sum)
+func (k *Secret) point(p fr.Element) bls.G1Affine {
+	return generatorTable().multiple(split(p))
 }
