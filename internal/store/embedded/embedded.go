@@ -25,7 +25,14 @@ const (
 	keyVersion   = "version"
 	keyHead      = "head"
 	prefixEntry  = "e/"
+	afterEntries = "e0" // the least key that sorts after them all
 	prefixObject = "o/"
+)
+
+// Pebble takes its memtables, of which there are up to three, out of its cache's budget.
+const (
+	memTableSize = 4 << 20
+	memoryBudget = 16 << 20
 )
 
 // A Store implements store.Store. After a failed write, or once it finds damage, every call
@@ -66,22 +73,40 @@ func openDatabase(fs vfs.FS, dir string, readOnly bool, logger *slog.Logger) (*S
 	b := newBreaker()
 	g := &guard{FS: fs, breaker: b, exempt: fs.PathJoin(dir, snapshotName)}
 	events := listener{logger: logger, breaker: b}
-	db, err := watch(b, func() (*pebble.DB, error) {
-		return pebble.Open(dir, &pebble.Options{
-			FS:                 g,
-			ReadOnly:           readOnly,
-			Logger:             events,
-			EventListener:      &pebble.EventListener{DataCorruption: events.damaged, BackgroundError: events.failed},
-			FormatMajorVersion: pebble.FormatTableFormatV6, // checksums table footers, and marks what a journal had synced
-			MemTableSize:       16 << 20,
-			Levels:             [7]pebble.LevelOptions{{BlockSize: 32 << 10}}, // for every level; large, since a start reads all entries
-		})
-	})
+	options := &pebble.Options{
+		FS:                 g,
+		ReadOnly:           readOnly,
+		Logger:             events,
+		EventListener:      &pebble.EventListener{DataCorruption: events.damaged, BackgroundError: events.failed},
+		FormatMajorVersion: pebble.FormatTableFormatV6, // checksums table footers, and marks what a journal had synced
+		MemTableSize:       memTableSize,
+		CacheSize:          memoryBudget,
+		TargetFileSizes:    [7]int64{2 * memTableSize},
+		Levels:             [7]pebble.LevelOptions{{BlockSize: 32 << 10}}, // for every level; large, since entries are mostly read in order
+
+		// Only a table that is compacted alone can be moved rather than rewritten.
+		L0CompactionThreshold:     1,
+		L0CompactionFileThreshold: 1,
+	}
+	options.Experimental.SpanPolicyFunc = entriesApart
+	db, err := watch(b, func() (*pebble.DB, error) { return pebble.Open(dir, options) })
 	if err != nil {
 		b.trip(err)
 		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, err), g.release())
 	}
 	return &Store{db: db, breaker: b, guard: g, dir: dir}, nil
+}
+
+// entriesApart gives the entries tables of their own. Since entries are only appended, such a table
+// overlaps no other, and Pebble moves it down the levels without rewriting it. The head changes with
+// every batch, so it is kept apart from the objects too.
+func entriesApart(start []byte) (_ pebble.SpanPolicy, end []byte, _ error) {
+	for _, boundary := range []string{prefixEntry, afterEntries, prefixObject} {
+		if string(start) < boundary {
+			return pebble.SpanPolicy{}, []byte(boundary), nil
+		}
+	}
+	return pebble.SpanPolicy{}, nil, nil
 }
 
 // use runs f on the database, unless the store is closed or broken.
@@ -107,11 +132,14 @@ func (s *Store) get(key string) ([]byte, error) {
 }
 
 func (s *Store) write(fill func(*pebble.Batch) error) error {
-	b := new(pebble.Batch)
-	if err := fill(b); err != nil {
-		return err
-	}
-	_, err := use(s, func() (struct{}, error) { return struct{}{}, s.db.Apply(b, pebble.Sync) })
+	_, err := use(s, func() (none struct{}, _ error) {
+		b := s.db.NewBatch(pebble.WithMaxRetainedSizeBytes(memTableSize / 2))
+		defer b.Close() // which keeps its buffer for the next
+		if err := fill(b); err != nil {
+			return none, err
+		}
+		return none, s.db.Apply(b, pebble.Sync)
+	})
 	if errors.Is(err, pebble.ErrReadOnly) {
 		return store.ErrReadOnly
 	}
