@@ -131,7 +131,11 @@ func (c *Cert) read(s *cryptobyte.String) bool {
 }
 
 func add24(b *cryptobyte.Builder, data []byte) {
-	b.AddUint24LengthPrefixed(func(b *cryptobyte.Builder) { b.AddBytes(data) })
+	if len(data) >= 1<<24 {
+		b.SetError(errors.New("too long for a 24-bit length"))
+	}
+	b.AddUint24(uint32(len(data)))
+	b.AddBytes(data)
 }
 
 func read24(s *cryptobyte.String, data *[]byte) bool {

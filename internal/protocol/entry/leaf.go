@@ -34,33 +34,49 @@ func (l *Leaf) Bytes() []byte {
 	b.AddUint16(0) // v1, timestamped_entry
 	b.AddUint64(uint64(l.Time.UnixMilli()))
 	l.Cert.add(b)
-	b.AddUint16LengthPrefixed(l.addExtensions)
+	b.AddUint16(uint16(l.extensionsSize()))
+	l.addExtensions(b)
 	return b.BytesOrPanic()
 }
 
 // Extensions returns the contents of the leaf's CtExtensions.
 func (l *Leaf) Extensions() []byte {
-	b := cryptobyte.NewBuilder(make([]byte, 0, 160))
+	b := cryptobyte.NewBuilder(make([]byte, 0, l.extensionsSize()))
 	l.addExtensions(b)
 	return b.BytesOrPanic()
 }
 
+// The lengths are worked out ahead, since a Builder allocates for each one that it has to fill in.
+const (
+	framingSize   = 3
+	leafIndexSize = 5
+)
+
+func (l *Leaf) extensionsSize() int { return 2*framingSize + leafIndexSize + l.stateSize() }
+
+func (l *Leaf) stateSize() int {
+	size := 1 + len(l.ID) + len(l.Accumulator) + len(l.SearchRoot)
+	if l.Event.HasAuthority() {
+		size += len(l.Authority)
+	}
+	return size
+}
+
 func (l *Leaf) addExtensions(b *cryptobyte.Builder) {
 	b.AddUint8(extensionLeafIndex)
-	b.AddUint16LengthPrefixed(func(b *cryptobyte.Builder) {
-		b.AddUint8(uint8(l.Index >> 32))
-		b.AddUint32(uint32(l.Index))
-	})
+	b.AddUint16(leafIndexSize)
+	b.AddUint8(uint8(l.Index >> 32))
+	b.AddUint32(uint32(l.Index))
+
 	b.AddUint8(extensionState)
-	b.AddUint16LengthPrefixed(func(b *cryptobyte.Builder) {
-		b.AddUint8(uint8(l.Event))
-		b.AddBytes(l.ID[:])
-		b.AddBytes(l.Accumulator[:])
-		b.AddBytes(l.SearchRoot[:])
-		if l.Event.HasAuthority() {
-			b.AddBytes(l.Authority[:])
-		}
-	})
+	b.AddUint16(uint16(l.stateSize()))
+	b.AddUint8(uint8(l.Event))
+	b.AddBytes(l.ID[:])
+	b.AddBytes(l.Accumulator[:])
+	b.AddBytes(l.SearchRoot[:])
+	if l.Event.HasAuthority() {
+		b.AddBytes(l.Authority[:])
+	}
 }
 
 // ParseLeaf reads what Bytes wrote, and nothing else. The result shares memory with b.

@@ -10,7 +10,7 @@ import (
 	"crypto/sha256"
 	"crypto/x509"
 	"errors"
-	"slices"
+	"math/bits"
 
 	"golang.org/x/crypto/cryptobyte"
 	"golang.org/x/crypto/cryptobyte/asn1"
@@ -106,22 +106,48 @@ func Strip(der []byte) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	kept := make([]byte, 0, len(der))
+	return f.appendStripped(make([]byte, 0, len(der))), nil
+}
+
+func (e extension) isForCT() bool { return string(e.oid) == oidPoison || string(e.oid) == oidSCTList }
+
+// appendStripped works out the lengths first, so that it needs no buffer but out.
+func (f *fields) appendStripped(out []byte) []byte {
+	kept := 0
 	for e := range f.extensions {
-		if oid := string(e.oid); oid != oidPoison && oid != oidSCTList {
-			kept = append(kept, e.raw...)
+		if !e.isForCT() {
+			kept += len(e.raw)
 		}
 	}
-	b := cryptobyte.NewBuilder(make([]byte, 0, len(der)))
-	b.AddASN1(asn1.SEQUENCE, func(b *cryptobyte.Builder) {
-		b.AddBytes(f.lead)
-		if len(kept) > 0 {
-			b.AddASN1(tagExtensions, func(b *cryptobyte.Builder) {
-				b.AddASN1(asn1.SEQUENCE, func(b *cryptobyte.Builder) { b.AddBytes(kept) })
-			})
+	var headers []byte // of the extensions, if any are left
+	if kept > 0 {
+		list := appendHeader(make([]byte, 0, 8), asn1.SEQUENCE, kept)
+		headers = appendHeader(make([]byte, 0, 16), tagExtensions, len(list)+kept)
+		headers = append(headers, list...)
+	}
+
+	out = appendHeader(out, asn1.SEQUENCE, len(f.lead)+len(headers)+kept)
+	out = append(out, f.lead...)
+	out = append(out, headers...)
+	for e := range f.extensions {
+		if !e.isForCT() {
+			out = append(out, e.raw...)
 		}
-	})
-	return b.Bytes()
+	}
+	return out
+}
+
+// appendHeader appends a DER tag and length (X.690, section 8.1.3).
+func appendHeader(out []byte, tag asn1.Tag, length int) []byte {
+	if length < 0x80 {
+		return append(out, byte(tag), byte(length))
+	}
+	size := (bits.Len(uint(length)) + 7) / 8
+	out = append(out, byte(tag), 0x80|byte(size))
+	for i := size - 1; i >= 0; i-- {
+		out = append(out, byte(length>>(8*i)))
+	}
+	return out
 }
 
 // Of returns the TBSCertificate inside a DER certificate.
@@ -154,9 +180,12 @@ func Unsigned(der []byte) (*x509.Certificate, error) {
 
 // ID returns the ID of the certificate whose issuer's SubjectPublicKeyInfo has the given hash.
 func ID(issuerKeyHash [32]byte, der []byte) ([32]byte, error) {
-	stripped, err := Strip(der)
+	f, err := split(der)
 	if err != nil {
 		return [32]byte{}, err
 	}
-	return sha256.Sum256(slices.Concat([]byte("ctstaple v1 certificate\x00"), issuerKeyHash[:], stripped)), nil
+	message := make([]byte, 0, 1536) // on the stack, and enough for most
+	message = append(message, "ctstaple v1 certificate\x00"...)
+	message = append(message, issuerKeyHash[:]...)
+	return sha256.Sum256(f.appendStripped(message)), nil
 }
