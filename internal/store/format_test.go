@@ -140,7 +140,18 @@ func TestPowerCutAtEachWriteOfAMigration(t *testing.T) {
 	original := vfs.NewCrashableMem()
 	writeVersion1(t, inFolder(original, "data"))
 
+	// Compactions write in the background, so which write is the nth differs from run to run.
 	survivors := make(map[int]bool)
+	for sweeps := 0; sweeps < 10 && len(survivors) < 3; sweeps++ {
+		cutAtEachWrite(t, original, survivors)
+	}
+	if len(survivors) != 3 {
+		t.Errorf("the power cuts left only the versions %v", survivors)
+	}
+}
+
+// cutAtEachWrite notes the versions that a migration of original is left at.
+func cutAtEachWrite(t *testing.T, original *vfs.MemFS, survivors map[int]bool) {
 	for n := int32(1); ; n++ {
 		var writes atomic.Int32
 		disk := original.CrashClone(vfs.CrashCloneCfg{})
@@ -171,9 +182,6 @@ func TestPowerCutAtEachWriteOfAMigration(t *testing.T) {
 
 		check(t, migrate(open, testFormat(3)))
 		wantVersion(t, open, 3)
-	}
-	if len(survivors) != 3 {
-		t.Errorf("the power cuts left only the versions %v", survivors)
 	}
 }
 
