@@ -164,10 +164,11 @@ func (k *cacheKeeper) with(ctx context.Context, step func(context.Context) error
 func (k *cacheKeeper) close() error {
 	k.stopChecking()
 	var err error
+	if k.err() == nil && k.folder.Fail(nil) == nil {
+		err = k.replayer.Checkpoint()
+	}
 	if k.err() != nil {
 		err = k.replayer.Reset()
-	} else if k.folder.Fail(nil) == nil {
-		err = k.replayer.Checkpoint()
 	}
 	return errors.Join(err, k.cache.Close())
 }

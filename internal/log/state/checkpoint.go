@@ -32,8 +32,8 @@ func checkpointKey() []byte { return []byte{tableCheckpoint} }
 func (d *Disk) load() error {
 	encoded, found := d.db.Get(checkpointKey())
 	if !found {
-		for range d.db.ScanPrefix([]byte{tableEntries}) {
-			return errors.New("the log halted while it was using it")
+		if !d.db.IsEmpty() {
+			return errors.New("the log halted while it was using it, or it is not a log's")
 		}
 		d.resume(checkpoint{}, accumulator.NewSet(d.secret))
 		return d.db.Err()

@@ -71,11 +71,11 @@ func (d *Disk) resume(from checkpoint, set *accumulator.Set) {
 // Close makes a last checkpoint, or empties a damaged cache. The writer must have stopped.
 func (d *Disk) Close() error {
 	var err error
-	switch {
-	case d.Err() != nil:
-		err = d.Reset()
-	case d.recorder.entries > 0:
+	if d.Err() == nil && d.recorder.entries > 0 {
 		err = d.save()
+	}
+	if d.Err() != nil {
+		err = d.Reset()
 	}
 	return errors.Join(err, d.db.Close())
 }

@@ -2,6 +2,7 @@ package state
 
 import (
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -254,5 +255,28 @@ func TestScansCrossTheirSteps(t *testing.T) {
 	slices.Reverse(bySerial)
 	if !slices.Equal(members, ids) || !slices.Equal(bySerial, ids) {
 		t.Errorf("of %d certificates, %d are members and %d have the serial number", len(ids), len(members), len(bySerial))
+	}
+}
+
+// A monitor's cache has tables of the same names, and no checkpoint that a log would know.
+func TestACacheWithNoCheckpointIsEmptied(t *testing.T) {
+	files := cache.Config{Dir: "cache", FS: vfs.NewMem()}
+	db, err := cache.Open(files)
+	if err != nil {
+		t.Fatal(err)
+	}
+	blocked := digestKey(tableBlocked, entry.Digest{1})
+	db.Set(blocked, nil)
+	if err := errors.Join(db.Checkpoint(), db.Close()); err != nil {
+		t.Fatal(err)
+	}
+
+	d, err := Open(files, accumulator.GenerateSecret())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer d.Close()
+	if _, found := d.db.Get(blocked); found {
+		t.Error("a key that this log never blocked is blocked")
 	}
 }

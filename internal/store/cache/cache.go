@@ -83,6 +83,11 @@ func (db *DB) openDisk() (err error) {
 // createDisk empties the folder rather than removing it, since it may be a link or a mount.
 func (db *DB) createDisk() error {
 	fs := db.cfg.FS
+	if hasLostTag(fs, db.cfg.Dir) {
+		if err := tag(fs, db.cfg.Dir); err != nil {
+			return fmt.Errorf("making the cache again: %w", err)
+		}
+	}
 	names, err := fs.List(db.cfg.Dir)
 	if err != nil {
 		return fmt.Errorf("emptying the cache: %w", err)
@@ -98,12 +103,13 @@ func (db *DB) createDisk() error {
 	return db.openDisk()
 }
 
-// Reset empties the cache, and clears Err.
+// Reset empties the cache, and clears Err. If it fails, the cache is closed until one succeeds.
 func (db *DB) Reset() error {
 	db.open.Lock()
 	defer db.open.Unlock()
 	if db.disk != nil {
 		_ = db.disk.Close() // it may well complain of the damage that this puts right
+		db.disk = nil
 	}
 	db.pending.clear()
 	db.failure.Store(nil)
@@ -179,14 +185,34 @@ func (db *DB) PendingBytes() int64 { return db.pending.bytes.Load() }
 // refuses after a failed read, since the changes may rest on that. If it cannot write, the error
 // wraps store.ErrBroken.
 func (db *DB) Checkpoint() error {
-	if err := db.Err(); err != nil {
+	if err := cmp.Or(db.noteDeletion(), db.Err()); err != nil {
 		return err
 	}
 	db.open.RLock()
 	defer db.open.RUnlock()
 	if err := db.disk.Write(db.pending.all()); err != nil {
-		return fmt.Errorf("writing the cache in %s: %w", db.cfg.Dir, err)
+		return cmp.Or(db.noteDeletion(), fmt.Errorf("writing the cache in %s: %w", db.cfg.Dir, err))
 	}
 	db.pending.clear()
 	return nil
+}
+
+// noteDeletion fails a cache that someone has deleted while it is in use, and returns that failure.
+// It is no fault of the disk's, and a Reset puts it right.
+func (db *DB) noteDeletion() error {
+	if !hasLostTag(db.cfg.FS, db.cfg.Dir) {
+		return nil
+	}
+	db.Fail(fmt.Errorf("the files in %s have been deleted", db.cfg.Dir))
+	return *db.failure.Load()
+}
+
+// IsEmpty reports whether no checkpoint has left a key in any table.
+func (db *DB) IsEmpty() bool {
+	var first []embedded.Pair
+	db.read(func(disk *embedded.Scratch) (err error) {
+		first, err = disk.Scan(nil, nil, 1)
+		return err
+	})
+	return len(first) == 0
 }

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"testing"
 
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -231,5 +232,55 @@ func TestHashesAcrossRows(t *testing.T) {
 	}
 	if _, err := hashes.ReadHashes([]int64{int64(len(want))}); !errors.Is(err, ErrDamaged) {
 		t.Errorf("past the end: got %v", err)
+	}
+}
+
+func TestAFolderDeletedInUseCostsOnlyAReset(t *testing.T) {
+	for _, pattern := range []string{"cache", "cache/*"} {
+		parent := t.TempDir()
+		cfg := Config{Dir: filepath.Join(parent, "cache")}
+		db := open(t, cfg)
+		doomed, _ := filepath.Glob(filepath.Join(parent, pattern))
+		for _, path := range doomed {
+			if err := os.RemoveAll(path); err != nil {
+				t.Fatal(err)
+			}
+		}
+
+		db.Set([]byte("a"), nil)
+		if err := db.Checkpoint(); !errors.Is(err, ErrDamaged) || db.Err() == nil {
+			t.Fatalf("%s: the checkpoint: got %v", pattern, err)
+		}
+		if err := db.Reset(); err != nil {
+			t.Fatal(err)
+		}
+		db.Set([]byte("b"), nil)
+		checkpoint(t, db)
+		db.Close()
+		if _, found := open(t, cfg).Get([]byte("b")); !found {
+			t.Errorf("%s: the next start found nothing", pattern)
+		}
+	}
+}
+
+func TestAFailedResetLeavesAFailedCache(t *testing.T) {
+	var broken atomic.Bool
+	db := open(t, Config{Dir: "cache", FS: errorfs.Wrap(vfs.NewMem(), errorfs.InjectorFunc(func(op errorfs.Op) error {
+		if broken.Load() && op.Kind == errorfs.OpList {
+			return errorfs.ErrInjected
+		}
+		return nil
+	}))})
+
+	broken.Store(true)
+	if db.Reset() == nil {
+		t.Fatal("the reset succeeded")
+	}
+	if _, found := db.Get([]byte("a")); found || db.Err() == nil || db.Checkpoint() == nil {
+		t.Error("it passes for a sound cache")
+	}
+	broken.Store(false)
+	if err := errors.Join(db.Reset(), db.Err()); err != nil {
+		t.Error(err)
 	}
 }

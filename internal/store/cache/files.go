@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"slices"
 	"strings"
 
@@ -29,13 +30,25 @@ func claim(fs vfs.FS, dir string) error {
 	if len(slices.DeleteFunc(names, func(name string) bool { return name == "lost+found" })) > 0 {
 		return fmt.Errorf("%s holds other files, and a cache needs a folder of its own", dir)
 	}
+	return tag(fs, dir)
+}
 
-	tag, err := fs.Create(fs.PathJoin(dir, tagName), vfs.WriteCategoryUnspecified)
+func hasLostTag(fs vfs.FS, dir string) bool {
+	_, err := fs.Stat(fs.PathJoin(dir, tagName))
+	return errors.Is(err, os.ErrNotExist)
+}
+
+// tag makes a folder, if need be, and marks it as a cache.
+func tag(fs vfs.FS, dir string) error {
+	if err := fs.MkdirAll(dir, 0o755); err != nil {
+		return err
+	}
+	file, err := fs.Create(fs.PathJoin(dir, tagName), vfs.WriteCategoryUnspecified)
 	if err != nil {
 		return err
 	}
-	_, err = io.WriteString(tag, tagText)
-	if err := errors.Join(err, tag.Sync(), tag.Close()); err != nil {
+	_, err = io.WriteString(file, tagText)
+	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
 		return err
 	}
 	folder, err := fs.OpenDir(dir)

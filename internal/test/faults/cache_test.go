@@ -379,3 +379,16 @@ func TestWhereTheCacheGoes(t *testing.T) {
 		t.Error("--cache-dir is not used")
 	}
 }
+
+func TestACacheDeletedUnderARunningLogIsRebuilt(t *testing.T) {
+	s := newSite(t)
+	files := vfs.NewMem()
+	r := s.mustOpenCached(ctlog.Config{Store: s.openStore(vfs.NewMem())}, files)
+	s.fill(4)
+
+	check(t, files.RemoveAll("cache"))
+	eventually(t, "a write after the rebuild", time.Minute, func() bool {
+		return s.submit(t.Context(), s.issue()) == nil && strings.Contains(r.logs.String(), "built again")
+	})
+	s.audit()
+}
