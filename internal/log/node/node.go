@@ -18,6 +18,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/log/peers"
 	"github.com/ctstaple/ctstaple/internal/log/server"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/serving"
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/internal/store/embedded"
 	"github.com/ctstaple/ctstaple/proof"
@@ -35,7 +36,7 @@ type Config struct {
 	Clock      ctlog.Clock
 	Logger     *slog.Logger
 
-	TrustedProxies server.Proxies
+	TrustedProxies serving.Proxies
 
 	CRLs crlwatch.Policy // by default no CRL is fetched
 

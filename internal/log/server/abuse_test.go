@@ -30,9 +30,9 @@ import (
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/testca"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
-	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/internal/scheme/names"
 	"github.com/ctstaple/ctstaple/internal/scheme/tbs"
+	"github.com/ctstaple/ctstaple/internal/serving"
 	"github.com/ctstaple/ctstaple/internal/store/embedded"
 	"github.com/ctstaple/ctstaple/proof"
 )
@@ -194,11 +194,11 @@ func TestLimitsRefuseCheaply(t *testing.T) {
 	g.wantStaple()
 }
 
-func (g *target) floods() map[*lane]func() *http.Request {
+func (g *target) floods() map[*serving.Lane]func() *http.Request {
 	submission := g.chainOf(1)
 	head, err := g.log.Head()
 	g.check(err)
-	return map[*lane]func() *http.Request{
+	return map[*serving.Lane]func() *http.Request{
 		g.lanes.presented:   func() *http.Request { return jsonCall(api.PathHead, api.Head{Head: head.Bytes()}) },
 		g.lanes.absence:     func() *http.Request { return getCall(api.PathAbsence + "?id=" + proof.CertID{1}.String()) },
 		g.lanes.bulk:        func() *http.Request { return getCall(api.PathLookup + "?name=example.com&subdomains=true") },
@@ -210,30 +210,20 @@ func (g *target) floods() map[*lane]func() *http.Request {
 func TestFullLanesLeaveRoomForStaples(t *testing.T) {
 	g := newTarget(t)
 	for l, next := range g.floods() {
-		for range cap(l.turns.working) {
-			l.turns.working <- struct{}{}
+		for range runtime.GOMAXPROCS(0) {
+			go l.Work(t.Context(), flooder(), func() error { //nolint:errcheck // those that get no turn are refused
+				<-t.Context().Done()
+				return nil
+			})
 		}
-		l.admitted.fill(flooder())
+		g.await("the turns to be taken", func() bool { return l.Computing() > 0 })
+		fill(l.Admitted, flooder())
 		g.want(http.StatusTooManyRequests, next())
 	}
 	g.wantStaple()
 	g.want(http.StatusOK, getCall(api.PathHead))
 	g.want(http.StatusOK, getCall("/readyz"))
 	g.want(http.StatusBadRequest, jsonCall(api.PathRevoke, api.Revoke{})) // judged, not turned away
-}
-
-func TestWaitForATurnIsBounded(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		l, start := newLane(1, 1), time.Now()
-		l.turns.working <- struct{}{}
-		r, err := l.admit(httptest.NewRecorder(), getCall("/"), flooder())
-		if err != nil {
-			t.Fatal(err)
-		}
-		if err := r.work(func() error { return nil }); refusal.CodeOf(err) != refusal.Busy || time.Since(start) != maxWait {
-			t.Errorf("%v after %v", err, time.Since(start))
-		}
-	})
 }
 
 func TestStaplesDuringAFlood(t *testing.T) {
@@ -275,15 +265,16 @@ func TestStalledBodiesCrowdNothingOut(t *testing.T) {
 		wg.Go(func() { g.call(httptest.NewRequest(http.MethodPost, path, r)); r.Close() })
 		_, _ = w.Write(make([]byte, sent)) // it fails if the request is refused
 	}
-	for range g.lanes.revocations.admitted.limit + 1 {
+	for range g.lanes.revocations.Admitted.Limit() + 1 {
 		stall(api.PathRevoke, 1)
 	}
 	g.want(http.StatusBadRequest, jsonCall(api.PathRevoke, api.Revoke{})) // judged, not turned away
 
-	for range laneMemory/(api.MaxRequest-freeBody) + 10 {
+	laneMemory := g.lanes.staples.Memory.Limit()
+	for range laneMemory / (api.MaxRequest / 2) {
 		stall(api.PathProofs, api.MaxRequest)
 	}
-	g.await("the excess to be refused", func() bool { return g.lanes.staples.memory.inUse() <= laneMemory })
+	g.await("the excess to be refused", func() bool { return g.lanes.staples.Memory.InUse() <= laneMemory })
 	g.want(http.StatusTooManyRequests, httptest.NewRequest(http.MethodPost, api.PathProofs, io.LimitReader(endless(' '), api.MaxRequest)))
 	g.want(http.StatusOK, jsonCall(api.PathProofs, api.ProofsRequest{IDs: make([]proof.CertID, api.MaxBatch)}))
 
@@ -291,9 +282,9 @@ func TestStalledBodiesCrowdNothingOut(t *testing.T) {
 		w.Close()
 	}
 	wg.Wait()
-	for _, l := range []*lane{g.lanes.revocations, g.lanes.staples} {
-		if l.memory.inUse() != 0 || l.admitted.inUse()+l.reading.inUse() != 0 {
-			t.Errorf("a lane still holds %d bytes and %d places", l.memory.inUse(), l.admitted.inUse()+l.reading.inUse())
+	for _, l := range []*serving.Lane{g.lanes.revocations, g.lanes.staples} {
+		if l.Memory.InUse() != 0 || l.Admitted.InUse()+l.Reading.InUse() != 0 {
+			t.Errorf("a lane still holds %d bytes and %d places", l.Memory.InUse(), l.Admitted.InUse()+l.Reading.InUse())
 		}
 	}
 }
@@ -326,13 +317,13 @@ func TestSlowBodiesAndReadersTimeOut(t *testing.T) {
 		start := time.Now()
 		sender := connect("POST " + api.PathProofs + " HTTP/1.1\r\nHost: log\r\nContent-Length: 99\r\n\r\n{")
 		defer sender.Close()
-		if status, _ := bufio.NewReader(sender).ReadString('\n'); !strings.Contains(status, "400") || time.Since(start) != readTimeout {
+		if status, _ := bufio.NewReader(sender).ReadString('\n'); !strings.Contains(status, "400") || time.Since(start) != 15*time.Second {
 			t.Errorf("a slow sender got %q after %v", status, time.Since(start))
 		}
 
 		reader := connect("GET " + api.PathRoots + " HTTP/1.1\r\nHost: log\r\n\r\n")
 		defer reader.Close()
-		time.Sleep(writeTimeout + time.Second)
+		time.Sleep(31 * time.Second)
 		if n, err := reader.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
 			t.Errorf("a slow reader was waited for: %d, %v", n, err)
 		}

@@ -3,16 +3,15 @@ package server
 import (
 	"bytes"
 	"encoding/base64"
-	"encoding/json"
 
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
-	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
+	"github.com/ctstaple/ctstaple/internal/serving"
 )
 
 // readChain returns the certificates of a submission.
-func readChain(r *request) ([][]byte, error) {
-	body, err := r.readBody()
+func readChain(r *serving.Request) ([][]byte, error) {
+	body, err := r.ReadBody()
 	if err != nil {
 		return nil, err
 	}
@@ -20,13 +19,9 @@ func readChain(r *request) ([][]byte, error) {
 		return ders, nil
 	}
 
-	// Each element of an array takes far more memory than its text.
-	if bytes.Count(body, []byte(",")) > 4*api.MaxBatch {
-		return nil, refusal.Errorf(refusal.TooLarge, "the request has too many parts; a chain holds %d", chain.MaxLength)
-	}
-	var in api.AddChain
-	if err := json.Unmarshal(body, &in); err != nil {
-		return nil, refusal.Errorf(refusal.Malformed, "the request is not the JSON that this route takes: %v", err)
+	in, err := serving.DecodeJSON[api.AddChain](body)
+	if err != nil {
+		return nil, err
 	}
 	return in.Chain, nil
 }

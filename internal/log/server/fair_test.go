@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"crypto/rand"
 	"crypto/x509"
-	"errors"
 	"io"
 	"math/big"
 	"net"
@@ -13,38 +12,31 @@ import (
 	"net/netip"
 	"strings"
 	"sync"
-	"syscall"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/serving"
 )
 
 // flooder is the client of every request that httptest makes.
-func flooder() client { return Proxies{}.clientOf(getCall("/")) }
+func flooder() serving.Client { return serving.Proxies{}.ClientOf(getCall("/")) }
 
 func from(addr string, r *http.Request) *http.Request {
 	r.RemoteAddr = net.JoinHostPort(addr, "1234")
 	return r
 }
 
-func (q *quota) inUse() int64 {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	return q.total
-}
-
-func (q *quota) fill(c client) {
-	for q.take(c, 1) {
+func fill(q *serving.Quota, c serving.Client) {
+	for q.Take(c, 1) {
 	}
 }
 
 func TestOneClientStarvesNoOther(t *testing.T) {
 	g := newTarget(t)
 	for l, next := range g.floods() {
-		for _, q := range []*quota{l.reading, l.admitted} {
-			q.fill(flooder())
+		for _, q := range []*serving.Quota{l.Reading, l.Admitted} {
+			fill(q, flooder())
 			g.want(http.StatusOK, from("192.0.2.2", next()))
 		}
 		g.want(http.StatusTooManyRequests, next())
@@ -54,52 +46,9 @@ func TestOneClientStarvesNoOther(t *testing.T) {
 	posing := getCall(api.PathLookup + "?name=example.com")
 	posing.Header.Set("X-Forwarded-For", "192.0.2.9")
 	g.want(http.StatusTooManyRequests, posing)
-	g.lanes.bulk.admitted.fill(clientAt(netip.MustParseAddr("2001:db8::1")))
+	fill(g.lanes.bulk.Admitted, serving.ClientAt(netip.MustParseAddr("2001:db8::1")))
 	g.want(http.StatusTooManyRequests, from("2001:db8::2", getCall(api.PathLookup+"?name=example.com")))
 	g.want(http.StatusOK, from("2001:db8:0:1::2", getCall(api.PathLookup+"?name=example.com")))
-}
-
-func TestClientBehindProxies(t *testing.T) {
-	proxies := Proxies{netip.MustParsePrefix("192.0.2.0/24")}
-	for forwarded, want := range map[string]string{
-		"":                                       "192.0.2.1",
-		"198.51.100.7":                           "198.51.100.7",
-		"203.0.113.1, 198.51.100.7":              "198.51.100.7",
-		"203.0.113.1, 198.51.100.7:99,192.0.2.5": "198.51.100.7",
-		"::ffff:198.51.100.7":                    "198.51.100.7",
-		"[2001:db8::7]:443":                      "2001:db8::",
-		"198.51.100.7, unknown":                  "192.0.2.1",
-	} {
-		r := getCall("/")
-		r.Header.Set("X-Forwarded-For", forwarded)
-		if got := netip.Addr(proxies.clientOf(r)).String(); got != want {
-			t.Errorf("%q is from %s, not %s", forwarded, got, want)
-		}
-	}
-}
-
-func TestBacklogDelaysOnlyItsOwnClient(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		turns := newTurns(1)
-		work := func() error {
-			time.Sleep(time.Second)
-			return nil
-		}
-		var backlog sync.WaitGroup
-		for range 50 {
-			backlog.Go(func() { _ = turns.run(t.Context(), flooder(), work) }) // most are refused
-		}
-		synctest.Wait()
-
-		start := time.Now()
-		if err := turns.run(t.Context(), client{}, work); err != nil || time.Since(start) != 2*time.Second {
-			t.Errorf("%v after %v", err, time.Since(start))
-		}
-		backlog.Wait()
-		if len(turns.queues) != 0 {
-			t.Error("a client that has gone is remembered")
-		}
-	})
 }
 
 func TestStalledUploadsKeepNoCRLOut(t *testing.T) {
@@ -119,7 +68,7 @@ func TestStalledUploadsKeepNoCRLOut(t *testing.T) {
 		stall(1)
 	}
 	for range 10 {
-		stall(2 * smallUpload)
+		stall(2 << 20)
 	}
 
 	template := &x509.RevocationList{Number: big.NewInt(1), ThisUpdate: time.Now(), NextUpdate: time.Now().Add(time.Hour)}
@@ -127,48 +76,16 @@ func TestStalledUploadsKeepNoCRLOut(t *testing.T) {
 	g.check(err)
 	g.want(http.StatusOK, httptest.NewRequest(http.MethodPost, api.PathCRL, bytes.NewReader(list)))
 	large := func() *http.Request {
-		return httptest.NewRequest(http.MethodPost, api.PathCRL, io.MultiReader(bytes.NewReader(list), io.LimitReader(endless('\n'), 2*smallUpload)))
+		return httptest.NewRequest(http.MethodPost, api.PathCRL, io.MultiReader(bytes.NewReader(list), io.LimitReader(endless('\n'), 2<<20)))
 	}
 	g.want(http.StatusTooManyRequests, large())
 	g.want(http.StatusOK, from("192.0.2.2", large()))
 }
 
-func TestConnectionsAreShared(t *testing.T) {
-	inner, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	server := &httptest.Server{Listener: LimitConnections(inner, 4, nil), Config: &http.Server{Handler: http.NotFoundHandler()}}
-	server.Start()
-	defer server.Close()
-	served := func(source string) bool {
-		dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(source)}}
-		conn, err := dialer.Dial("tcp", inner.Addr().String())
-		if errors.Is(err, syscall.EADDRNOTAVAIL) {
-			t.Skip("this system has only one loopback address")
-		} else if err != nil {
-			t.Fatal(err)
-		}
-		t.Cleanup(func() { conn.Close() })
-		_, _ = io.WriteString(conn, "GET / HTTP/1.1\r\nHost: log\r\n\r\n") // the read tells
-		_, err = conn.Read(make([]byte, 1))
-		return err == nil
-	}
-
-	for n := range 8 {
-		if ok := served("127.0.0.1"); ok != (n < 4) {
-			t.Errorf("connection %d of one client: served is %t", n+1, ok)
-		}
-	}
-	if !served("127.0.0.2") {
-		t.Error("another client was kept out")
-	}
-}
-
 func TestHeaderLimitIsExact(t *testing.T) {
 	g := newTarget(t)
 	const rest = len("GET /healthz HTTP/1.1\r\nHost: example.com\r\nX: \r\n\r\n")
-	for size, want := range map[int]int{MaxHeader: http.StatusOK, MaxHeader + 1: http.StatusRequestHeaderFieldsTooLarge} {
+	for size, want := range map[int]int{serving.MaxHeader: http.StatusOK, serving.MaxHeader + 1: http.StatusRequestHeaderFieldsTooLarge} {
 		r := getCall("/healthz")
 		r.Header.Set("X", strings.Repeat("x", size-rest))
 		g.want(want, r)
@@ -177,7 +94,7 @@ func TestHeaderLimitIsExact(t *testing.T) {
 
 func TestPathWithoutItsLastSlash(t *testing.T) {
 	g := newTarget(t)
-	g.prefix = "/logs/a"
+	g.Prefix = "/logs/a"
 	g.want(http.StatusOK, getCall("/logs/a/"))
 	if got := g.call(getCall("/logs/a?name=example.com")).Header().Get("Location"); got != "/logs/a/?name=example.com" {
 		t.Errorf("redirected to %q", got)

@@ -41,7 +41,7 @@ func TestWaitingFollowersCrowdNothingOutAndAllHear(t *testing.T) {
 	for i := range answers {
 		waiting.Go(func() { answers[i] = g.call(getCall(query)).Body.Bytes() })
 	}
-	g.await("the followers", func() bool { return g.lanes.followers.admitted.inUse() == followers })
+	g.await("the followers", func() bool { return g.lanes.followers.Admitted.InUse() == followers })
 
 	g.wantStaple()
 	g.want(http.StatusOK, getCall(api.PathHead))
@@ -83,9 +83,9 @@ func TestWaitingFollowerDoesNotDelayShutdown(t *testing.T) {
 		}
 	}
 	get(api.PathFeed + "?wait=1")
-	g.await("the first request to end", func() bool { return g.lanes.followers.admitted.inUse() == 0 })
+	g.await("the first request to end", func() bool { return g.lanes.followers.Admitted.InUse() == 0 })
 	waiting.Go(func() { get(g.longPoll()) })
-	g.await("the follower", func() bool { return g.lanes.followers.admitted.inUse() == 1 })
+	g.await("the follower", func() bool { return g.lanes.followers.Admitted.InUse() == 1 })
 
 	ctx, cancel := context.WithTimeout(t.Context(), api.MaxFeedWait/2)
 	defer cancel()

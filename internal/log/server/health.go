@@ -2,7 +2,6 @@ package server
 
 import (
 	"errors"
-	"net/http"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
@@ -10,28 +9,14 @@ import (
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 )
 
-// healthRoutes are for whoever runs the log. They bypass the lanes, so that they answer under any load.
-type healthRoutes struct{ log *ctlog.Log }
-
-// alive says only that the process answers: a restart does not cure what ready reports.
-func (healthRoutes) alive(w http.ResponseWriter, _ *http.Request) {
-	send(w, http.StatusOK, "text/plain", []byte("ok\n"))
-}
-
-func (h healthRoutes) ready(w http.ResponseWriter, _ *http.Request) {
-	w.Header().Set("Cache-Control", "no-store")
-	err := h.log.Ready()
-	if err != nil {
-		w.Header().Set("Retry-After", "1")
-	}
-	switch {
+func troubleOf(log *ctlog.Log) string {
+	switch err := log.Ready(); {
 	case err == nil:
-		send(w, http.StatusOK, "text/plain", []byte("ready\n"))
+		return ""
 	case errors.Is(err, ctlog.ErrHalted):
-		send(w, http.StatusServiceUnavailable, "text/plain", []byte("halted; the log's own logs say why\n"))
-	default:
-		send(w, http.StatusServiceUnavailable, "text/plain", []byte("not signing for now; the log's own logs say why\n"))
+		return "halted; the log's own logs say why"
 	}
+	return "not signing for now; the log's own logs say why"
 }
 
 func registerGauges(cfg Config) {

@@ -5,18 +5,19 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/log/page"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
+	"github.com/ctstaple/ctstaple/internal/serving"
 )
 
-func pageHandler(p *page.Page) handler {
+func pageHandler(p *page.Page) serving.Handler {
 	policy := page.ContentSecurityPolicy()
-	return func(w http.ResponseWriter, r *request) error {
+	return func(w http.ResponseWriter, r *serving.Request) error {
 		if page.IsDownload(r.URL.Query()) {
 			return download(w, r, p)
 		}
 
 		var html []byte
 		var code refusal.Code
-		err := r.work(func() (err error) {
+		err := r.Work(func() (err error) {
 			html, code, err = p.Render(r.Context(), r.URL.Query())
 			return err
 		})
@@ -26,18 +27,18 @@ func pageHandler(p *page.Page) handler {
 
 		status := http.StatusOK
 		if code != "" {
-			status = statusOf(code)
+			status = serving.StatusOf(code)
 		}
 		w.Header().Set("Content-Security-Policy", policy)
 		w.Header().Set("Referrer-Policy", "no-referrer")
-		send(w, status, "text/html; charset=utf-8", html)
+		serving.Send(w, status, "text/html; charset=utf-8", html)
 		return nil
 	}
 }
 
-func download(w http.ResponseWriter, r *request, p *page.Page) error {
+func download(w http.ResponseWriter, r *serving.Request, p *page.Page) error {
 	var file page.File
-	err := r.work(func() (err error) {
+	err := r.Work(func() (err error) {
 		file, err = p.Download(r.Context(), r.URL.Query())
 		return err
 	})
@@ -45,6 +46,6 @@ func download(w http.ResponseWriter, r *request, p *page.Page) error {
 		return err
 	}
 	w.Header().Set("Content-Disposition", `attachment; filename="`+file.Name+`"`)
-	send(w, http.StatusOK, "application/pem-certificate-chain", file.PEM)
+	serving.Send(w, http.StatusOK, "application/pem-certificate-chain", file.PEM)
 	return nil
 }

@@ -9,21 +9,22 @@ import (
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/internal/scheme/names"
 	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
+	"github.com/ctstaple/ctstaple/internal/serving"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
 // proofRoutes serve heads and the proofs under them.
 type proofRoutes struct{ log *ctlog.Log }
 
-func (h proofRoutes) identity(*request) (*proof.Log, error) { return h.log.Identity(), nil }
+func (h proofRoutes) identity(*serving.Request) (*proof.Log, error) { return h.log.Identity(), nil }
 
-func (h proofRoutes) head(*request) (*api.Head, error) {
+func (h proofRoutes) head(*serving.Request) (*api.Head, error) {
 	head, err := h.log.Head()
 	return &api.Head{Head: head.Bytes()}, err
 }
 
-func (h proofRoutes) present(r *request) (*api.Head, error) {
-	in, err := readJSON[api.Head](r)
+func (h proofRoutes) present(r *serving.Request) (*api.Head, error) {
+	in, err := serving.ReadJSON[api.Head](r)
 	if err != nil {
 		return nil, err
 	}
@@ -37,8 +38,8 @@ func (h proofRoutes) present(r *request) (*api.Head, error) {
 	return h.head(r)
 }
 
-func (h proofRoutes) proofs(r *request) (*api.Proofs, error) {
-	in, err := readJSON[api.ProofsRequest](r)
+func (h proofRoutes) proofs(r *serving.Request) (*api.Proofs, error) {
+	in, err := serving.ReadJSON[api.ProofsRequest](r)
 	if err != nil {
 		return nil, err
 	}
@@ -49,9 +50,9 @@ func (h proofRoutes) proofs(r *request) (*api.Proofs, error) {
 	return h.prove(r, in.IDs)
 }
 
-func (h proofRoutes) prove(r *request, ids []proof.CertID) (*api.Proofs, error) {
+func (h proofRoutes) prove(r *serving.Request, ids []proof.CertID) (*api.Proofs, error) {
 	out := &api.Proofs{Proofs: make([]api.CertProof, len(ids))}
-	return out, r.work(func() error {
+	return out, r.Work(func() error {
 		head, proofs, err := h.log.Prove(ids)
 		out.Head = head.Bytes()
 		for i, p := range proofs {
@@ -71,12 +72,12 @@ func parseID(text string) (id proof.CertID, err error) {
 	return id, nil
 }
 
-func (h proofRoutes) proveAbsence(r *request) (out *api.Absence, err error) {
+func (h proofRoutes) proveAbsence(r *serving.Request) (out *api.Absence, err error) {
 	id, err := parseID(r.URL.Query().Get("id"))
 	if err != nil {
 		return nil, err
 	}
-	err = r.work(func() error {
+	err = r.Work(func() error {
 		head, absence, err := h.log.ProveAbsence(id)
 		out = &api.Absence{Head: head.Bytes(), Absence: absence[:]}
 		return err
@@ -84,7 +85,7 @@ func (h proofRoutes) proveAbsence(r *request) (out *api.Absence, err error) {
 	return out, err
 }
 
-func (h proofRoutes) lookup(r *request) (out *api.Lookup, err error) {
+func (h proofRoutes) lookup(r *serving.Request) (out *api.Lookup, err error) {
 	query := r.URL.Query()
 	prefix, err := lookupPrefix(query)
 	if err != nil {
@@ -94,7 +95,7 @@ func (h proofRoutes) lookup(r *request) (out *api.Lookup, err error) {
 	if err != nil {
 		return nil, err
 	}
-	err = r.work(func() error {
+	err = r.Work(func() error {
 		head, listing, err := h.log.List(searchtree.Range{Prefix: prefix, After: after}, api.MaxPage)
 		out = &api.Lookup{Head: head.Bytes(), Listing: listing}
 		return err
@@ -126,8 +127,8 @@ func parseKey(query url.Values, parameter string) ([]byte, error) {
 	return key, nil
 }
 
-func (h proofRoutes) leaves(r *request) (*api.Leaves, error) {
-	size, err := r.numbers("tree_size")
+func (h proofRoutes) leaves(r *serving.Request) (*api.Leaves, error) {
+	size, err := numbers(r, "tree_size")
 	if err != nil {
 		return nil, err
 	}
@@ -136,7 +137,7 @@ func (h proofRoutes) leaves(r *request) (*api.Leaves, error) {
 		return nil, refusal.Errorf(refusal.TooLarge, "the request names %d leaves; the limit is %d", len(indexes), api.MaxLeaves)
 	}
 	out := &api.Leaves{Leaves: make([]api.ProvenLeaf, len(indexes))}
-	return out, r.work(func() error {
+	return out, r.Work(func() error {
 		for i, text := range indexes {
 			index, err := parseNumber("index", text)
 			if err != nil {

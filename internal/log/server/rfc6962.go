@@ -12,13 +12,14 @@ import (
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
+	"github.com/ctstaple/ctstaple/internal/serving"
 )
 
 // ctRoutes are the routes of RFC 6962 that read the log.
 type ctRoutes struct{ log *ctlog.Log }
 
-func (h ctRoutes) sth(r *request) (out *api.STH, err error) {
-	err = r.work(func() error {
+func (h ctRoutes) sth(r *serving.Request) (out *api.STH, err error) {
+	err = r.Work(func() error {
 		head, signature, err := h.log.TreeHead()
 		out = &api.STH{Size: head.Size, Timestamp: uint64(head.Time.UnixMilli()), Root: head.ChronRoot[:], Signature: signature}
 		return err
@@ -27,7 +28,7 @@ func (h ctRoutes) sth(r *request) (out *api.STH, err error) {
 }
 
 // checkpoint writes the tree head as c2sp.org/static-ct-api has it signed, with no extension line.
-func (h ctRoutes) checkpoint(w http.ResponseWriter, r *request) error {
+func (h ctRoutes) checkpoint(w http.ResponseWriter, r *serving.Request) error {
 	sth, err := h.sth(r)
 	if err != nil {
 		return err
@@ -38,12 +39,12 @@ func (h ctRoutes) checkpoint(w http.ResponseWriter, r *request) error {
 	signature := append(binary.BigEndian.AppendUint64(keyID[:4], sth.Timestamp), sth.Signature...)
 	encode := base64.StdEncoding.EncodeToString
 	note := fmt.Appendf(nil, "%s\n%d\n%s\n\n— %s %s\n", origin, sth.Size, encode(sth.Root), origin, encode(signature))
-	send(w, http.StatusOK, "text/plain; charset=utf-8", note)
+	serving.Send(w, http.StatusOK, "text/plain; charset=utf-8", note)
 	return nil
 }
 
-func (h ctRoutes) consistency(r *request) (*api.Consistency, error) {
-	sizes, err := r.numbers("first", "second")
+func (h ctRoutes) consistency(r *serving.Request) (*api.Consistency, error) {
+	sizes, err := numbers(r, "first", "second")
 	if err != nil {
 		return nil, err
 	}
@@ -51,8 +52,8 @@ func (h ctRoutes) consistency(r *request) (*api.Consistency, error) {
 	return &api.Consistency{Consistency: api.FormatHashes(path)}, err
 }
 
-func (h ctRoutes) proofByHash(r *request) (*api.ProofByHash, error) {
-	size, err := r.numbers("tree_size")
+func (h ctRoutes) proofByHash(r *serving.Request) (*api.ProofByHash, error) {
+	size, err := numbers(r, "tree_size")
 	if err != nil {
 		return nil, err
 	}
@@ -69,8 +70,8 @@ func (h ctRoutes) proofByHash(r *request) (*api.ProofByHash, error) {
 	return &api.ProofByHash{Index: index, AuditPath: api.FormatHashes(path)}, err
 }
 
-func (h ctRoutes) entries(r *request) (*api.Entries, error) {
-	bounds, err := r.numbers("start", "end")
+func (h ctRoutes) entries(r *serving.Request) (*api.Entries, error) {
+	bounds, err := numbers(r, "start", "end")
 	if err != nil {
 		return nil, err
 	}
@@ -81,10 +82,10 @@ func (h ctRoutes) entries(r *request) (*api.Entries, error) {
 }
 
 // readEntries stops early once the answer is long enough, as RFC 6962, section 4.6, allows.
-func (h ctRoutes) readEntries(r *request, start uint64, n int) (*api.Entries, error) {
+func (h ctRoutes) readEntries(r *serving.Request, start uint64, n int) (*api.Entries, error) {
 	const step, enough = 32, 2 << 20
 	out := new(api.Entries)
-	return out, r.work(func() error {
+	return out, r.Work(func() error {
 		for length := 0; len(out.Entries) < n; {
 			entries, err := h.log.Entries(r.Context(), start+uint64(len(out.Entries)), min(step, n-len(out.Entries)))
 			if refusal.CodeOf(err) == refusal.NotFound && len(out.Entries) > 0 {
@@ -109,8 +110,8 @@ func (h ctRoutes) readEntries(r *request, start uint64, n int) (*api.Entries, er
 	})
 }
 
-func (h ctRoutes) entryAndProof(r *request) (*api.EntryAndProof, error) {
-	args, err := r.numbers("leaf_index", "tree_size")
+func (h ctRoutes) entryAndProof(r *serving.Request) (*api.EntryAndProof, error) {
+	args, err := numbers(r, "leaf_index", "tree_size")
 	if err != nil {
 		return nil, err
 	}

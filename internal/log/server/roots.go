@@ -7,6 +7,7 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/serving"
 )
 
 // A rootsRoute encodes each set of roots once: it can be a megabyte, and every stapler asks for it.
@@ -18,12 +19,12 @@ type rootsRoute struct {
 	encoded    []byte
 }
 
-func (h *rootsRoute) get(w http.ResponseWriter, _ *request) error {
+func (h *rootsRoute) get(w http.ResponseWriter, _ *serving.Request) error {
 	body, err := h.body()
 	if err != nil {
 		return err
 	}
-	send(w, http.StatusOK, "application/json", body)
+	serving.Send(w, http.StatusOK, "application/json", body)
 	return nil
 }
 

@@ -1,61 +1,35 @@
 package server
 
 import (
-	"encoding/json"
 	"errors"
 	"log/slog"
 	"net/http"
 	"strconv"
-	"time"
-
-	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
+	"github.com/ctstaple/ctstaple/internal/serving"
 )
 
-const writeTimeout = 30 * time.Second
-
-// A handler either writes a whole 200 response, or writes nothing and returns why.
-type handler func(http.ResponseWriter, *request) error
-
-// A router does what all the routes have in common: lanes, refusals and timing.
+// A router adds to the common routing what a log's replicas need.
 type router struct {
-	mux       *http.ServeMux
-	log       *ctlog.Log
-	logger    *slog.Logger
-	durations *prometheus.HistogramVec
-	proxies   Proxies
+	*serving.Router
+	log    *ctlog.Log
+	logger *slog.Logger
 }
 
-func newRouter(cfg Config) *router {
-	durations := promauto.With(cfg.Metrics).NewHistogramVec(prometheus.HistogramOpts{
-		Name: "ctstaple_log_request_duration_seconds", Help: "Time to answer API requests.",
-		Buckets: prometheus.ExponentialBuckets(0.001, 4, 8),
-	}, []string{"route", "code"})
-	return &router{mux: http.NewServeMux(), log: cfg.Log, logger: cfg.Logger, durations: durations, proxies: cfg.Proxies}
+func newRouter(cfg Config, site *serving.Site) *router {
+	rt := &router{log: cfg.Log, logger: cfg.Logger}
+	rt.Router = &serving.Router{Mux: site.Mux, Proxies: cfg.Proxies, Durations: serving.NewDurations(cfg.Metrics, "ctstaple_log_"), Excuse: rt.excuse}
+	return rt
 }
 
-func (rt *router) route(pattern string, l *lane, h handler) {
-	rt.mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
-		start := time.Now()
-		req, err := l.admit(w, r, rt.proxies.clientOf(r))
-		if err == nil {
-			defer req.release()
-			err = rt.answer(w, req, h)
-		}
-
-		status := http.StatusOK
-		if err != nil {
-			status = rt.refuse(w, r, err)
-		}
-		rt.durations.WithLabelValues(pattern, strconv.Itoa(status)).Observe(time.Since(start).Seconds())
-	})
+func (rt *router) route(pattern string, l *serving.Lane, h serving.Handler) {
+	rt.Route(pattern, l, func(w http.ResponseWriter, r *serving.Request) error { return rt.answer(w, r, h) })
 }
 
 // answer first brings a replica up to date for a GET. A POST does that itself where it must.
-func (rt *router) answer(w http.ResponseWriter, r *request, h handler) error {
+func (rt *router) answer(w http.ResponseWriter, r *serving.Request, h serving.Handler) error {
 	current := true
 	if r.Method != http.MethodPost {
 		current = rt.log.Refresh(r.Context())
@@ -68,73 +42,18 @@ func (rt *router) answer(w http.ResponseWriter, r *request, h handler) error {
 	return err
 }
 
-func asJSON[Out any](f func(*request) (*Out, error)) handler {
-	return func(w http.ResponseWriter, r *request) error {
-		out, err := f(r)
-		if err != nil {
-			return err
-		}
-		body, err := json.Marshal(out)
-		if err != nil {
-			return err
-		}
-		send(w, http.StatusOK, "application/json", body)
-		return nil
+func (rt *router) excuse(r *http.Request, err error) string {
+	if errors.Is(err, ctlog.ErrHalted) {
+		return ctlog.ErrHalted.Error()
 	}
-}
-
-func send(w http.ResponseWriter, status int, contentType string, body []byte) {
-	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(writeTimeout)) // not every ResponseWriter can
-	w.Header().Set("Content-Type", contentType)
-	w.Header().Set("Content-Length", strconv.Itoa(len(body)))
-	w.WriteHeader(status)
-	_, _ = w.Write(body) // the client has gone
-}
-
-// refuse reports err. What is not a refusal is the log's own trouble: the details stay in its logs.
-func (rt *router) refuse(w http.ResponseWriter, r *http.Request, err error) int {
-	e, ok := errors.AsType[*refusal.Error](err)
-	if !ok {
-		e = &refusal.Error{Code: refusal.Unavailable, Message: "the log cannot answer at the moment"}
-		if errors.Is(err, ctlog.ErrHalted) {
-			e.Message = ctlog.ErrHalted.Error()
-		} else if r.Context().Err() == nil && rt.log.Ready() == nil {
-			rt.logger.Warn("request failed", "route", r.Pattern, "cause", err)
-		}
+	if r.Context().Err() == nil && rt.log.Ready() == nil {
+		rt.logger.Warn("request failed", "route", r.Pattern, "cause", err)
 	}
-	status := statusOf(e.Code)
-	if status == http.StatusTooManyRequests || status == http.StatusServiceUnavailable {
-		w.Header().Set("Retry-After", "1")
-	}
-	sendRefusal(w, status, e)
-	return status
-}
-
-func sendRefusal(w http.ResponseWriter, status int, e *refusal.Error) {
-	body, _ := json.Marshal(e) // two strings
-	send(w, status, "application/json", body)
-}
-
-func statusOf(code refusal.Code) int {
-	switch code {
-	case refusal.TooLarge:
-		return http.StatusRequestEntityTooLarge
-	case refusal.NotFound:
-		return http.StatusNotFound
-	case refusal.Current:
-		return http.StatusConflict
-	case refusal.Revoked, refusal.KeyBlocked, refusal.BadSignature:
-		return http.StatusForbidden
-	case refusal.Busy:
-		return http.StatusTooManyRequests
-	case refusal.Unavailable:
-		return http.StatusServiceUnavailable
-	}
-	return http.StatusBadRequest
+	return "the log cannot answer at the moment"
 }
 
 // numbers reads query parameters that must be whole numbers.
-func (r *request) numbers(names ...string) ([]uint64, error) {
+func numbers(r *serving.Request, names ...string) ([]uint64, error) {
 	query := r.URL.Query()
 	values := make([]uint64, len(names))
 	for i, name := range names {

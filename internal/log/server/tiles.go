@@ -9,6 +9,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/internal/protocol/tile"
+	"github.com/ctstaple/ctstaple/internal/serving"
 )
 
 const tileType = "application/octet-stream"
@@ -22,7 +23,7 @@ func allowCaching(w http.ResponseWriter) {
 }
 
 // parseTile reads the path of a request for a data tile, or for a hash tile.
-func parseTile(r *request, data bool) (tile.Tile, error) {
+func parseTile(r *serving.Request, data bool) (tile.Tile, error) {
 	t, err := tile.ParsePath(r.URL.Path)
 	if err != nil {
 		return t, refusal.Errorf(refusal.NotFound, "%v", err)
@@ -33,13 +34,13 @@ func parseTile(r *request, data bool) (tile.Tile, error) {
 	return t, nil
 }
 
-func (h tileRoutes) hashes(w http.ResponseWriter, r *request) error {
+func (h tileRoutes) hashes(w http.ResponseWriter, r *serving.Request) error {
 	t, err := parseTile(r, false)
 	if err != nil {
 		return err
 	}
 	var hashes []byte
-	err = r.work(func() (err error) {
+	err = r.Work(func() (err error) {
 		hashes, err = h.log.HashTile(t)
 		return err
 	})
@@ -47,18 +48,18 @@ func (h tileRoutes) hashes(w http.ResponseWriter, r *request) error {
 		return err
 	}
 	allowCaching(w)
-	send(w, http.StatusOK, tileType, hashes)
+	serving.Send(w, http.StatusOK, tileType, hashes)
 	return nil
 }
 
-func (h tileRoutes) issuer(w http.ResponseWriter, r *request) error {
+func (h tileRoutes) issuer(w http.ResponseWriter, r *serving.Request) error {
 	name := r.PathValue("fingerprint")
 	digest, err := hex.DecodeString(name)
 	if err != nil || len(digest) != sha256.Size || hex.EncodeToString(digest) != name {
 		return refusal.Errorf(refusal.NotFound, "an issuer is named by 64 hexadecimal digits in lower case")
 	}
 	var der []byte
-	err = r.work(func() (err error) {
+	err = r.Work(func() (err error) {
 		der, err = h.log.Issuer(r.Context(), entry.Digest(digest))
 		return err
 	})
@@ -66,6 +67,6 @@ func (h tileRoutes) issuer(w http.ResponseWriter, r *request) error {
 		return err
 	}
 	allowCaching(w)
-	send(w, http.StatusOK, "application/pkix-cert", der)
+	serving.Send(w, http.StatusOK, "application/pkix-cert", der)
 	return nil
 }

@@ -21,6 +21,7 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/tile"
+	"github.com/ctstaple/ctstaple/internal/serving"
 )
 
 // grow logs n certificates, each with so many random bytes in an extension.
@@ -121,7 +122,7 @@ func TestWhatMayChangeIsNeverCached(t *testing.T) {
 	g := newTarget(t)
 	issuer := sha256.Sum256(g.ca.Intermediate.Raw)
 	longHeader := getCall("/tile/0/000.p/1")
-	longHeader.Header.Set("Cookie", strings.Repeat("a", MaxHeader))
+	longHeader.Header.Set("Cookie", strings.Repeat("a", serving.MaxHeader))
 	calls := map[*http.Request]int{
 		getCall("/checkpoint"): http.StatusOK,
 		longHeader:             http.StatusRequestHeaderFieldsTooLarge,
@@ -146,10 +147,7 @@ func TestWhatMayChangeIsNeverCached(t *testing.T) {
 func TestReadersOfDataTilesLeaveRoomForOthers(t *testing.T) {
 	g := newTarget(t)
 	r := getCall("/tile/data/000.p/1")
-	for full := false; !full; {
-		_, err := g.lanes.dataTiles.admit(httptest.NewRecorder(), r, Proxies{}.clientOf(r))
-		full = err != nil
-	}
+	fill(g.lanes.dataTiles.Admitted, flooder())
 	if w := g.call(r); w.Code != http.StatusTooManyRequests || w.Header().Get("Cache-Control") != "no-store" {
 		t.Errorf("a full lane answered %d with %v", w.Code, w.Header())
 	}
@@ -178,7 +176,7 @@ func TestALongDataTileIsSentInSteps(t *testing.T) {
 	}
 
 	w := watchedWriter{ResponseRecorder: httptest.NewRecorder(), before: func(length int) {
-		if computing := len(g.lanes.dataTiles.turns.working); length > maxHeldTile || computing > 0 {
+		if computing := g.lanes.dataTiles.Computing(); length > maxHeldTile || computing > 0 {
 			t.Errorf("%d bytes and %d turns wait for the client", length, computing)
 		}
 	}}

@@ -8,10 +8,10 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/protocol/tile"
+	"github.com/ctstaple/ctstaple/internal/serving"
 )
 
 const (
@@ -23,7 +23,7 @@ const (
 // data always states the tile's length. Without one, a cache that speaks HTTP/1.0 to the log would
 // take an answer that broke off for the whole, and keep it for good. So a tile that is too long to
 // hold is encoded twice: to measure it, and to send it.
-func (h tileRoutes) data(w http.ResponseWriter, r *request) error {
+func (h tileRoutes) data(w http.ResponseWriter, r *serving.Request) error {
 	t, err := parseTile(r, true)
 	if err != nil {
 		return err
@@ -31,7 +31,7 @@ func (h tileRoutes) data(w http.ResponseWriter, r *request) error {
 	compress := acceptsGzip(r.Header)
 
 	var body measuredBody
-	err = r.work(func() error {
+	err = r.Work(func() error {
 		encoder := newTileEncoder(h.log, t, &body, compress)
 		for !encoder.done() {
 			if err := encoder.encode(r.Context(), tileStep); err != nil {
@@ -50,7 +50,7 @@ func (h tileRoutes) data(w http.ResponseWriter, r *request) error {
 		w.Header().Set("Content-Encoding", "gzip")
 	}
 	if body.length <= maxHeldTile {
-		send(w, http.StatusOK, tileType, body.held)
+		serving.Send(w, http.StatusOK, tileType, body.held)
 		return nil
 	}
 
@@ -63,14 +63,14 @@ func (h tileRoutes) data(w http.ResponseWriter, r *request) error {
 }
 
 // stream takes a turn for each step, and holds none while the client reads.
-func (h tileRoutes) stream(w http.ResponseWriter, r *request, t tile.Tile, compress bool) error {
+func (h tileRoutes) stream(w http.ResponseWriter, r *serving.Request, t tile.Tile, compress bool) error {
 	var step bytes.Buffer
 	encoder := newTileEncoder(h.log, t, &step, compress)
 	for !encoder.done() {
-		if err := r.work(func() error { return encoder.encode(r.Context(), streamStep) }); err != nil {
+		if err := r.Work(func() error { return encoder.encode(r.Context(), streamStep) }); err != nil {
 			return err
 		}
-		_ = r.control.SetWriteDeadline(time.Now().Add(writeTimeout)) // not every ResponseWriter can
+		serving.RenewWriteDeadline(w)
 		if _, err := step.WriteTo(w); err != nil {
 			return err
 		}

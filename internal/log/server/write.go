@@ -7,6 +7,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
+	"github.com/ctstaple/ctstaple/internal/serving"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -16,17 +17,17 @@ type writeRoutes struct {
 	proofs proofRoutes
 }
 
-func (h writeRoutes) addChain(r *request) (*entry.SCT, error) {
+func (h writeRoutes) addChain(r *serving.Request) (*entry.SCT, error) {
 	ders, err := readChain(r)
 	if err != nil {
 		return nil, err
 	}
 	precert := strings.HasSuffix(r.Pattern, api.PathAddPreChain)
-	return h.gate.Submit(r.Context(), ders, precert, r.work)
+	return h.gate.Submit(r.Context(), ders, precert, r.Work)
 }
 
-func (h writeRoutes) revoke(r *request) (*api.Proofs, error) {
-	in, err := readJSON[api.Revoke](r)
+func (h writeRoutes) revoke(r *serving.Request) (*api.Proofs, error) {
+	in, err := serving.ReadJSON[api.Revoke](r)
 	if err != nil {
 		return nil, err
 	}
@@ -34,7 +35,7 @@ func (h writeRoutes) revoke(r *request) (*api.Proofs, error) {
 	if err != nil {
 		return nil, refusal.Errorf(refusal.Malformed, "%v", err)
 	}
-	if err := h.gate.Revoke(r.Context(), in.Chain, request, r.work); err != nil {
+	if err := h.gate.Revoke(r.Context(), in.Chain, request, r.Work); err != nil {
 		return nil, err
 	}
 	return h.proofs.prove(r, []proof.CertID{request.ID})

@@ -1,4 +1,4 @@
-package server
+package serving
 
 import (
 	"net/http"
@@ -7,14 +7,15 @@ import (
 	"strings"
 )
 
-// A client is whoever has one IPv4 address, or one IPv6 network of 64 bits.
-type client netip.Addr
+// A Client is whoever has one IPv4 address, or one IPv6 network of 64 bits.
+type Client netip.Addr
 
-func clientAt(addr netip.Addr) client {
+// ClientAt returns the client that has an address.
+func ClientAt(addr netip.Addr) Client {
 	if !addr.Is6() {
-		return client(addr)
+		return Client(addr)
 	}
-	return client(netip.PrefixFrom(addr, 64).Masked().Addr())
+	return Client(netip.PrefixFrom(addr, 64).Masked().Addr())
 }
 
 // parseAddress takes an address with or without a port. It returns the zero Addr for anything else.
@@ -35,12 +36,12 @@ func (p Proxies) has(addr netip.Addr) bool {
 	return slices.ContainsFunc(p, func(network netip.Prefix) bool { return network.Contains(addr) })
 }
 
-// clientOf reads X-Forwarded-For from the right, and only as far as trusted proxies wrote it. The
+// ClientOf reads X-Forwarded-For from the right, and only as far as trusted proxies wrote it. The
 // client itself chose what stands further left.
-func (p Proxies) clientOf(r *http.Request) client {
+func (p Proxies) ClientOf(r *http.Request) Client {
 	addr := parseAddress(r.RemoteAddr)
 	if !p.has(addr) {
-		return clientAt(addr)
+		return ClientAt(addr)
 	}
 	hops := strings.Split(strings.Join(r.Header.Values("X-Forwarded-For"), ","), ",")
 	for _, hop := range slices.Backward(hops) {
@@ -50,5 +51,5 @@ func (p Proxies) clientOf(r *http.Request) client {
 		}
 		addr = before
 	}
-	return clientAt(addr)
+	return ClientAt(addr)
 }

@@ -1,4 +1,4 @@
-package server
+package serving
 
 import (
 	"net"
@@ -10,13 +10,13 @@ import (
 // LimitConnections shares out a listener's connections as a lane does its places. One that is over
 // its client's share is closed at once. A trusted proxy's are never, since they carry everyone.
 func LimitConnections(l net.Listener, limit int, proxies Proxies) net.Listener {
-	q := newQuota(int64(limit))
+	q := NewQuota(int64(limit))
 	return &sharedListener{Listener: netutil.LimitListener(l, limit+int(q.reserve())+1), quota: q, proxies: proxies}
 }
 
 type sharedListener struct {
 	net.Listener
-	quota   *quota
+	quota   *Quota
 	proxies Proxies
 }
 
@@ -30,7 +30,7 @@ func (l *sharedListener) Accept() (net.Conn, error) {
 		if l.proxies.has(addr) {
 			return conn, nil
 		}
-		if c := clientAt(addr); l.quota.take(c, 1) {
+		if c := ClientAt(addr); l.quota.Take(c, 1) {
 			return &countedConn{Conn: conn, release: sync.OnceFunc(func() { l.quota.giveBack(c, 1) })}, nil
 		}
 		conn.Close()

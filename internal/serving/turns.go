@@ -1,4 +1,4 @@
-package server
+package serving
 
 import (
 	"context"
@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-const maxWait = 5 * time.Second // for a turn to compute
+const MaxWait = 5 * time.Second // for a turn to compute
 
 // turns lets a few requests compute at once. A client has at most that many in the common queue, so
 // its backlog delays itself, and others by one round.
@@ -14,7 +14,7 @@ type turns struct {
 	working chan struct{}
 
 	mu     sync.Mutex // guards queues, and the users of each
-	queues map[client]*clientQueue
+	queues map[Client]*clientQueue
 }
 
 type clientQueue struct {
@@ -23,15 +23,15 @@ type clientQueue struct {
 }
 
 func newTurns(workers int) *turns {
-	return &turns{working: make(chan struct{}, workers), queues: make(map[client]*clientQueue)}
+	return &turns{working: make(chan struct{}, workers), queues: make(map[Client]*clientQueue)}
 }
 
 // run runs f in c's turn.
-func (t *turns) run(ctx context.Context, c client, f func() error) error {
+func (t *turns) run(ctx context.Context, c Client, f func() error) error {
 	queue := t.join(c)
 	defer t.leave(c, queue)
 
-	deadline := time.Now().Add(maxWait)
+	deadline := time.Now().Add(MaxWait)
 	if err := takePlace(ctx, queue.front, deadline); err != nil {
 		return err
 	}
@@ -62,7 +62,7 @@ func takePlace(ctx context.Context, places chan<- struct{}, deadline time.Time) 
 	}
 }
 
-func (t *turns) join(c client) *clientQueue {
+func (t *turns) join(c Client) *clientQueue {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.queues[c] == nil {
@@ -72,7 +72,7 @@ func (t *turns) join(c client) *clientQueue {
 	return t.queues[c]
 }
 
-func (t *turns) leave(c client, queue *clientQueue) {
+func (t *turns) leave(c Client, queue *clientQueue) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	queue.users--
