@@ -66,6 +66,12 @@ linters:
             - {pkg: github.com/ctstaple/ctstaple/internal/log, desc: a later group}
             - {pkg: github.com/ctstaple/ctstaple/internal/audit, desc: a later group}
             - {pkg: github.com/ctstaple/ctstaple/internal/cli, desc: a later group}
+        shared:
+          files: ["**/internal/serving/**", "**/internal/crlwatch/**", "!$test"]
+          deny:
+            - {pkg: github.com/ctstaple/ctstaple/internal/log, desc: a cosigner uses this too}
+            - {pkg: github.com/ctstaple/ctstaple/internal/audit, desc: a later group}
+            - {pkg: github.com/ctstaple/ctstaple/internal/cli, desc: a later group}
         log:
           files: ["**/internal/log/**", "!$test"]
           deny:

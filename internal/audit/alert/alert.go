@@ -19,6 +19,7 @@ type Kind string
 const (
 	NewCertificate Kind = "certificate"
 	Revocation     Kind = "revocation"
+	Veto           Kind = "veto"         // a cosigner refuses a certificate that the log calls current
 	Misbehaviour   Kind = "misbehaviour" // proved, with an evidence file
 	Unproven       Kind = "unproven"     // a breach that the log's signatures cannot show
 	Stalled        Kind = "stalled"      // the log answers, but signs nothing new

@@ -104,8 +104,10 @@ func (o *Outbox) Pending() (alerts, allClears int) {
 }
 
 // Deliver offers each sink the alerts that it has yet to take, and forgets an alert once every sink
-// has it. The caller has committed them. The sinks are served at the same time.
-func (o *Outbox) Deliver(ctx context.Context, sinks []Sink) error {
+// has it. The caller has committed them. The sinks are served at the same time, within meanwhile,
+// which may let others raise alerts.
+func (o *Outbox) Deliver(ctx context.Context, sinks []Sink, meanwhile func(wait func())) error {
+	offered := len(o.pending)
 	var rounds []*round
 	for _, sink := range sinks {
 		if !slices.ContainsFunc(rounds, func(r *round) bool { return r.sink.Name() == sink.Name() }) {
@@ -116,7 +118,7 @@ func (o *Outbox) Deliver(ctx context.Context, sinks []Sink) error {
 	for _, r := range rounds {
 		wg.Go(func() { r.run(ctx) })
 	}
-	wg.Wait()
+	meanwhile(wg.Wait)
 
 	var failures []error
 	*o.resumeAfter = make(map[string]string)
@@ -126,7 +128,9 @@ func (o *Outbox) Deliver(ctx context.Context, sinks []Sink) error {
 			(*o.resumeAfter)[r.sink.Name()] = r.stoppedAt
 		}
 	}
-	o.pending = slices.DeleteFunc(o.pending, func(d *delivery) bool { return o.settle(ctx, d, rounds) })
+	raisedSince := o.pending[offered:]
+	unsettled := slices.DeleteFunc(o.pending[:offered], func(d *delivery) bool { return o.settle(ctx, d, rounds) })
+	o.pending = append(unsettled, raisedSince...)
 	failures = append(failures, o.folder.Commit(ctx))
 	return errors.Join(failures...)
 }

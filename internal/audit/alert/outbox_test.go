@@ -82,7 +82,7 @@ func (d *desk) deliver(sinks ...Sink) error {
 	d.check(d.folder.Commit(d.t.Context()))
 	d.check(d.folder.Close())
 	d.open()
-	return d.Deliver(d.t.Context(), sinks)
+	return d.Deliver(d.t.Context(), sinks, func(wait func()) { wait() })
 }
 
 func TestRefusedAlertsHoldUpNoOther(t *testing.T) {

@@ -17,13 +17,14 @@ import (
 	"github.com/ctstaple/ctstaple/internal/audit/follow"
 	"github.com/ctstaple/ctstaple/internal/audit/replay"
 	"github.com/ctstaple/ctstaple/internal/audit/state"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
 // ErrMisbehaved means that the log's present state is proved wrong.
 var ErrMisbehaved = errors.New("the log has misbehaved")
 
-// A Config describes a judge of one log. All but Light and the cache are required.
+// A Config describes a judge of one log. All but Light, Meet and the cache are required.
 type Config struct {
 	Log     *proof.Log
 	Client  *follow.Client
@@ -36,6 +37,8 @@ type Config struct {
 	// As for replay.OpenCache.
 	CacheDir   string
 	CacheBytes int64
+
+	Meet func(replay.Entry, chain.Chain) // as for replay.Config
 
 	Light      bool          // fetch and replay no entries
 	StallAfter time.Duration // how long the log may be silent or away
@@ -83,7 +86,7 @@ func Open(ctx context.Context, cfg Config) (*Judge, error) {
 
 func assemble(cfg Config, cache *replay.Cache) *Judge {
 	saved := &cfg.Folder.Checkpoint
-	replayer := replay.New(replay.Config{Log: cfg.Log, Cache: cache, Blobs: cfg.Client.Blob, Refetch: cfg.Client.Extra})
+	replayer := replay.New(replay.Config{Log: cfg.Log, Cache: cache, Blobs: cfg.Client.Blob, Refetch: cfg.Client.Extra, Meet: cfg.Meet})
 
 	j := &Judge{log: cfg.Log, client: cfg.Client, history: cfg.History, folder: cfg.Folder, light: cfg.Light, now: cfg.Now, logger: cfg.Logger}
 	j.cache = &cacheKeeper{cache: cache, replayer: replayer, history: cfg.History, folder: cfg.Folder, logger: cfg.Logger}
@@ -111,8 +114,8 @@ func (j *Judge) WithCache(ctx context.Context, step func(context.Context) error)
 func (j *Judge) CatchUp(ctx context.Context) error { return j.cache.with(ctx, j.catchUp) }
 
 func (j *Judge) catchUp(ctx context.Context) error {
-	if fault := j.entries.halted(); fault != "" {
-		return fmt.Errorf("%w, and cannot be followed past %s", ErrMisbehaved, fault)
+	if err := j.checkNotHalted(); err != nil {
+		return err
 	}
 
 	fetchErr := j.client.AwaitSize(ctx, j.history.Size(), func() (*proof.Head, error) {
@@ -130,7 +133,36 @@ func (j *Judge) catchUp(ctx context.Context) error {
 	if fetchErr != nil {
 		return fetchErr
 	}
+	return j.judgeUpTo(ctx, head)
+}
 
+func (j *Judge) checkNotHalted() error {
+	if fault := j.entries.halted(); fault != "" {
+		return fmt.Errorf("%w, and cannot be followed past %s", ErrMisbehaved, fault)
+	}
+	return nil
+}
+
+// Confirm returns nil only if a head that someone else has brought is of this history, and all
+// entries up to the latest head have been judged. It asks the log only for what it lacks.
+func (j *Judge) Confirm(ctx context.Context, head proof.SignedHead) error {
+	return j.cache.with(ctx, func(ctx context.Context) error {
+		if err := j.checkNotHalted(); err != nil {
+			return err
+		}
+		verified, err := j.heads.observe(ctx, head.Bytes())
+		if err != nil {
+			return err
+		}
+		if err := j.judgeUpTo(ctx, j.history.Head()); err != nil {
+			return err
+		}
+		return j.heads.checkAgainstEntries(ctx, verified)
+	})
+}
+
+// judgeUpTo takes the history's latest head.
+func (j *Judge) judgeUpTo(ctx context.Context, head *proof.Head) error {
 	if !j.light {
 		if err := j.replayUpTo(ctx, head.Size()); err != nil {
 			return err

@@ -46,15 +46,20 @@ func Handler(monitors ...*Monitor) http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	for _, m := range monitors {
-		m.registerMetrics(registry)
+		m.RegisterMetrics(registry)
 	}
 
 	mux := http.NewServeMux()
-	mux.Handle("POST "+api.PathGossip, &gossipHandler{monitors: monitors, checking: make(chan struct{}, maxChecking)})
+	mux.Handle("POST "+api.PathGossip, GossipHandler(monitors...))
 	mux.HandleFunc("GET /healthz", serveAlive)
 	mux.Handle("GET /readyz", readyHandler(monitors))
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: maxScrapes}))
 	return mux
+}
+
+// GossipHandler returns the gossip endpoint alone.
+func GossipHandler(monitors ...*Monitor) http.Handler {
+	return &gossipHandler{monitors: monitors, checking: make(chan struct{}, maxChecking)}
 }
 
 // A gossipHandler keeps only what a log has really said, for the next poll to judge, and passes

@@ -100,7 +100,11 @@ func readyHandler(monitors []*Monitor) http.HandlerFunc {
 	}
 }
 
-func (m *Monitor) registerMetrics(registry prometheus.Registerer) {
+// Trouble says why the monitor is not ready, in words that anyone may read, or returns "".
+func (m *Monitor) Trouble() string { return m.health.trouble() }
+
+// RegisterMetrics adds the monitor's own metrics.
+func (m *Monitor) RegisterMetrics(registry prometheus.Registerer) {
 	const namespace = "ctstaple_monitor"
 	// A log that was made again at the same URL differs only in its ID.
 	labels := prometheus.Labels{"log": m.cfg.Log.URL(), "log_id": m.cfg.Log.ID().String()}

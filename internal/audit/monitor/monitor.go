@@ -19,8 +19,10 @@ import (
 	"github.com/ctstaple/ctstaple/internal/audit/alert"
 	"github.com/ctstaple/ctstaple/internal/audit/follow"
 	"github.com/ctstaple/ctstaple/internal/audit/judge"
+	"github.com/ctstaple/ctstaple/internal/audit/replay"
 	"github.com/ctstaple/ctstaple/internal/audit/state"
 	"github.com/ctstaple/ctstaple/internal/audit/watch"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/scheme/names"
@@ -61,6 +63,11 @@ type Config struct {
 	StallAfter time.Duration // how long the log may be silent or away
 	RetryPause time.Duration // before the first retry of a request that the log puts off
 
+	// These are for a cosigner. Meet is as for replay.Config. OnMisbehaviour is told each proved
+	// finding before the state folder is.
+	Meet           func(replay.Entry, chain.Chain)
+	OnMisbehaviour func(finding string)
+
 	HTTP   *http.Client
 	Now    func() time.Time
 	Logger *slog.Logger
@@ -77,9 +84,11 @@ func (c Config) withDefaults() Config {
 	return c
 }
 
-// A Monitor follows one log. Its methods are for one goroutine; a Handler may run beside them.
+// A Monitor follows one log. Poll, Run and Close are for one goroutine; the rest may run beside them.
 type Monitor struct {
-	cfg     Config
+	cfg Config
+
+	turn    turn // guards the parts below, but for health
 	folder  *state.Folder
 	history *follow.History
 	judge   *judge.Judge
@@ -112,7 +121,7 @@ func assemble(ctx context.Context, cfg Config, folder *state.Folder) (*Monitor, 
 	history := follow.NewHistory(client, folder)
 	j, err := judge.Open(ctx, judge.Config{
 		Log: cfg.Log, Client: client, History: history, Folder: folder,
-		Alerts: outbox, EvidenceDir: filepath.Join(cfg.Dir, "evidence"),
+		Meet: cfg.Meet, Alerts: misbehaviourTap{Raiser: outbox, tell: cfg.OnMisbehaviour}, EvidenceDir: filepath.Join(cfg.Dir, "evidence"),
 		CacheDir: filepath.Join(cfg.Dir, "cache", cfg.Log.ID().String()), CacheBytes: cfg.CacheBytes,
 		Light: cfg.Light, StallAfter: cfg.StallAfter, Now: cfg.Now, Logger: cfg.Logger,
 	})
@@ -125,11 +134,13 @@ func assemble(ctx context.Context, cfg Config, folder *state.Folder) (*Monitor, 
 	})
 
 	health := &health{now: cfg.Now, patience: cfg.Interval + cfg.StallAfter}
-	return &Monitor{cfg: cfg, folder: folder, history: history, judge: j, watcher: watcher, outbox: outbox, health: health}, nil
+	return &Monitor{cfg: cfg, turn: make(turn, 1), folder: folder, history: history, judge: j, watcher: watcher, outbox: outbox, health: health}, nil
 }
 
 // Close saves the gossip that is yet to be judged, and releases the state folder.
 func (m *Monitor) Close() error {
+	m.turn.take()
+	defer m.turn.release()
 	var err error
 	if changed := m.judge.StageGossip(); changed {
 		err = m.folder.Commit(context.Background())
@@ -147,6 +158,9 @@ type Report struct {
 // Poll catches up with the log, judges what has come by gossip, and delivers the alerts. It does
 // as much of that as it can, and returns all that went wrong.
 func (m *Monitor) Poll(ctx context.Context) (Report, error) {
+	m.turn.take()
+	defer m.turn.release()
+
 	failures := m.judge.CatchUp(ctx)
 	if errors.Is(failures, ErrState) {
 		return Report{}, failures
@@ -157,7 +171,7 @@ func (m *Monitor) Poll(ctx context.Context) (Report, error) {
 		failures = errors.Join(failures, m.watcher.Scan(ctx))
 	}
 
-	m.exchangeHeads(ctx)
+	m.turn.lend(func() { m.exchangeHeads(ctx) })
 	failures = errors.Join(failures, m.judge.SettleGossip(ctx))
 	if ctx.Err() == nil {
 		m.judge.NoteOutcome(failures)
@@ -169,7 +183,7 @@ func (m *Monitor) Poll(ctx context.Context) (Report, error) {
 	}
 	pending, allClears := m.outbox.Pending()
 	report := Report{Size: m.history.Size(), Checked: m.judge.Replayed().Size(), Alerts: pending - allClears}
-	deliveryErr := m.outbox.Deliver(ctx, m.cfg.Sinks)
+	deliveryErr := m.outbox.Deliver(ctx, m.cfg.Sinks, m.turn.lend)
 
 	undelivered, _ := m.outbox.Pending()
 	m.health.note(outcome{failure: failures, stalled: m.judge.Stalled(), checked: report.Checked, delivered: pending - undelivered, undelivered: undelivered})

@@ -19,10 +19,11 @@ const (
 // A chainChecker checks RuleChain. It is safe for concurrent use.
 type chainChecker struct {
 	good memo[chain.Chain] // runs of issuers, by their hash, since most entries share a few
+	meet func(Entry, chain.Chain)
 }
 
-func newChainChecker() *chainChecker {
-	return &chainChecker{good: memo[chain.Chain]{limit: maxCachedChainBytes}}
+func newChainChecker(meet func(Entry, chain.Chain)) *chainChecker {
+	return &chainChecker{good: memo[chain.Chain]{limit: maxCachedChainBytes}, meet: meet}
 }
 
 // check checks that the extra data b is a chain of signatures from the entry's certificate, and
@@ -50,6 +51,9 @@ func (cc *chainChecker) check(e Entry, b []byte) error {
 	}
 	if id, err := e.Cert.ID(c.Issuer()); err != nil || id != e.ID {
 		return errors.New("its ID is not the one that its certificate and issuer give")
+	}
+	if cc.meet != nil {
+		cc.meet(e, c)
 	}
 	return nil
 }

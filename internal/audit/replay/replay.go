@@ -8,6 +8,7 @@ import (
 	"iter"
 	"time"
 
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
 	"github.com/ctstaple/ctstaple/internal/scheme/searchtree"
@@ -17,7 +18,7 @@ import (
 // expiryGrace is how long past its last moment a certificate may stay current.
 const expiryGrace = time.Hour
 
-// A Config describes a replay. All but Refetch are required.
+// A Config describes a replay. All but Refetch and Meet are required.
 type Config struct {
 	Log   *proof.Log
 	Cache *Cache
@@ -26,6 +27,9 @@ type Config struct {
 	// Refetch gets an entry's extra data again before a fault is found with it. No hash covers that
 	// data, so it may have been spoiled on the way. It is called from several goroutines.
 	Refetch func(ctx context.Context, index uint64) ([]byte, error)
+
+	// Meet is shown each sound chain before its entry is applied. It is called from several goroutines.
+	Meet func(Entry, chain.Chain)
 }
 
 // A Replayer holds the state that a log's first entries lead to. It is for one goroutine.
@@ -57,7 +61,7 @@ func New(cfg Config) *Replayer {
 	r := &Replayer{log: cfg.Log.ID(), cache: cfg.Cache}
 	r.checker = &checker{
 		key:         must(accumulator.ParsePublicKey(cfg.Log.AccumulatorKey())),
-		chains:      newChainChecker(),
+		chains:      newChainChecker(cfg.Meet),
 		authorities: NewAuthorities(cfg.Blobs),
 		refetch:     cfg.Refetch,
 	}
@@ -79,6 +83,18 @@ func (r *Replayer) Status(id proof.CertID) (status proof.Status, first uint64, e
 		return proof.Unknown, 0, err
 	}
 	return found.status, found.first, nil
+}
+
+// CheckStatus compares what Status said of a certificate, and its first entry, with the search tree.
+// Only checksums cover the index behind Status, but the log has signed the tree's root. An error is Err.
+func (r *Replayer) CheckStatus(id proof.CertID, first Entry, status proof.Status) error {
+	key := first.Facts.Names[0].Key(id)
+	path, _ := r.tree.Path(key)
+	value, err := searchtree.VerifyPath(r.last.SearchRoot, key, path)
+	if err != nil || first.ID != id || proof.Status(value.Status) != status {
+		r.cache.Distrust(fmt.Errorf("its index and its search tree disagree on certificate %v", id))
+	}
+	return r.Err()
 }
 
 // Check returns the pages of source, which follow the entries applied, ready for Apply. It reads

@@ -12,7 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 
-	"github.com/ctstaple/ctstaple/internal/log/crlwatch"
+	"github.com/ctstaple/ctstaple/internal/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/log/logdir"
 	"github.com/ctstaple/ctstaple/internal/log/peers"
@@ -103,7 +103,7 @@ func Open(ctx context.Context, cfg Config) (*Node, error) {
 	metrics.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	n.CRLs, err = crlwatch.Open(ctx, crlwatch.Config{
 		Policy: cfg.CRLs, Log: n.Log, Store: n.store, Roots: n.roots.Load, Upgraded: cfg.Dir.Upgraded,
-		Logger: cfg.Logger, Metrics: metrics,
+		Logger: cfg.Logger, Metrics: prometheus.WrapRegistererWithPrefix("ctstaple_log_", metrics),
 	})
 	if err != nil {
 		n.Log.Close()

@@ -7,8 +7,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/ctstaple/ctstaple/internal/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/log/admission"
-	"github.com/ctstaple/ctstaple/internal/log/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/log/page"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"

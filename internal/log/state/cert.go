@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/pki/family"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
 	"github.com/ctstaple/ctstaple/internal/scheme/tbs"
@@ -35,7 +36,7 @@ func NewCert(id proof.CertID, der []byte, facts *tbs.Facts, issuers []entry.Dige
 		ID:          id,
 		Key:         sha256.Sum256(facts.SPKI),
 		SearchKeys:  searchKeys,
-		Family:      newFamilyKey(issuers, facts.Scope),
+		Family:      family.NewKey(issuers, facts.Scope),
 		NotAfter:    facts.NotAfter,
 		element:     accumulator.ElementOf(id),
 		serial:      crl.KeyOfSerial(facts.Serial),
@@ -48,21 +49,9 @@ type shortFingerprint [8]byte
 
 func shorten(fingerprint entry.Digest) shortFingerprint { return shortFingerprint(fingerprint[:]) }
 
-// A FamilyKey names the certificates that were admitted through the same issuers and that the
-// same CRLs cover. CRLs are followed by family, not by certificate.
-type FamilyKey [32]byte
-
-func newFamilyKey(issuers []entry.Digest, scope []byte) FamilyKey {
-	b := append(make([]byte, 0, 512), byte(len(issuers)))
-	for _, digest := range issuers {
-		b = append(b, digest[:]...)
-	}
-	return sha256.Sum256(append(b, scope...))
-}
-
-// A Family is a summary of the certificates under one FamilyKey.
-type Family struct {
-	Key     FamilyKey
-	Sample  uint64 // an entry of one of them
-	Current int
-}
+// The state indexes certificates by family.
+type (
+	FamilyKey = family.Key
+	Family    = family.Summary
+	Member    = family.Member
+)

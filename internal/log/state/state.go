@@ -79,12 +79,6 @@ type Writer interface {
 	Distrust()
 }
 
-// A Member is a current certificate of a family.
-type Member struct {
-	ID     proof.CertID
-	Serial crl.SerialKey
-}
-
 // A View is everything under one head.
 type View interface {
 	// Head is nil only in the writer's view.

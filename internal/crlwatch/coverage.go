@@ -9,7 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
@@ -58,7 +57,7 @@ func (g *gap) reason() string {
 // would name them, or an issuer of theirs, once revoked.
 type Reporter struct {
 	policy    Policy
-	log       *ctlog.Log
+	log       Log
 	families  *familyCache
 	catalog   *catalog
 	reach     *reach

@@ -5,9 +5,9 @@ import (
 	"crypto/x509"
 	"slices"
 
-	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/pki/family"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 )
 
@@ -77,7 +77,7 @@ func (s *sweeper) namesAsNamesake(k *keptList, f liveFamily) (names bool, err er
 	if len(f.chain) < 2 || !s.reach.isNamesake(k, f.chain, 0) {
 		return false, nil
 	}
-	err = s.log.Members(f.key, func(m state.Member) bool {
+	err = s.log.Members(f.key, func(m family.Member) bool {
 		names = k.Revokes(m.Serial)
 		return !names
 	})

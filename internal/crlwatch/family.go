@@ -10,38 +10,37 @@ import (
 	"sync"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/log/ctlog"
-	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/pki/family"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 )
 
-// A family is the chain that some of the log's certificates share, with a stand-in for them in
+// A familyChain is the chain that some of the log's certificates share, with a stand-in for them in
 // first place.
-type family struct {
-	key   state.FamilyKey
+type familyChain struct {
+	key   family.Key
 	chain chain.Chain
 	urls  [][]string // of each certificate but the root
 }
 
 type liveFamily struct {
-	*family
+	*familyChain
 	current int
 }
 
 // A familyCache has the chains of the log's families, each read from the store once.
 type familyCache struct {
-	log *ctlog.Log
+	log Log
 	cas *caSet // is told of each issuer
 
 	mu       sync.Mutex // guards both maps
-	families map[state.FamilyKey]*family
+	families map[family.Key]*familyChain
 	issuers  map[entry.Digest]*x509.Certificate // of every family met
 }
 
-func newFamilyCache(log *ctlog.Log, cas *caSet) *familyCache {
-	return &familyCache{log: log, cas: cas, families: make(map[state.FamilyKey]*family), issuers: make(map[entry.Digest]*x509.Certificate)}
+func newFamilyCache(log Log, cas *caSet) *familyCache {
+	return &familyCache{log: log, cas: cas, families: make(map[family.Key]*familyChain), issuers: make(map[entry.Digest]*x509.Certificate)}
 }
 
 // live returns the families that have current certificates.
@@ -61,21 +60,21 @@ func (fc *familyCache) live(ctx context.Context) ([]liveFamily, error) {
 			}
 			fc.families[s.Key] = fc.newFamily(s.Key, c)
 		}
-		live[i] = liveFamily{family: fc.families[s.Key], current: s.Current}
+		live[i] = liveFamily{familyChain: fc.families[s.Key], current: s.Current}
 	}
 
 	if len(fc.families) > len(live) {
 		clear(fc.families)
 		for _, f := range live {
-			fc.families[f.key] = f.family
+			fc.families[f.key] = f.familyChain
 		}
 	}
 	return live, nil
 }
 
 // newFamily has families share their issuers' certificates. The caller has locked fc.mu.
-func (fc *familyCache) newFamily(key state.FamilyKey, c chain.Chain) *family {
-	f := &family{key: key, chain: chain.Chain{standIn(c[0])}}
+func (fc *familyCache) newFamily(key family.Key, c chain.Chain) *familyChain {
+	f := &familyChain{key: key, chain: chain.Chain{standIn(c[0])}}
 	for i, issuer := range c[1:] {
 		digest := sha256.Sum256(issuer.Raw)
 		if fc.issuers[digest] == nil {

@@ -1,4 +1,4 @@
-// Package crlwatch carries CAs' revocations into a log.
+// Package crlwatch carries CAs' revocations into a log, or into a cosigner.
 //
 // A list comes in through the [Intake]: fetched by the [Poller] from a URL that a certificate
 // names, read from where the operator says (namedLists), pushed by anyone, or relayed from another
@@ -13,13 +13,14 @@ import (
 	"crypto/x509"
 	"fmt"
 	"log/slog"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/store"
 )
 
@@ -34,7 +35,7 @@ type Policy struct {
 // A Config describes a Watcher.
 type Config struct {
 	Policy
-	Log      *ctlog.Log
+	Log      Log
 	Store    store.Store
 	Roots    func() *chain.Roots
 	Upgraded func() bool // whether the log may go beyond the first rules of package crl; by default it may
@@ -114,6 +115,17 @@ func (w *Watcher) AwaitLists(ctx context.Context, c chain.Chain) (fetched, pendi
 	readNamed, namedPending := w.named.await(ctx, c, w.maxWait)
 	fetched, pending = w.await(ctx, c)
 	return fetched || readNamed, pending || namedPending
+}
+
+// Pushed returns the kept lists that no certificate points to, and that a log may therefore lack.
+// Each is a blob in the store.
+func (w *Watcher) Pushed() (lists []crl.Verified) {
+	for _, k := range w.upkeep.catalog.all() {
+		if k.url == "" || strings.HasPrefix(k.url, namedPrefix) {
+			lists = append(lists, k.Verified)
+		}
+	}
+	return lists
 }
 
 // Close stops the Watcher and its fetches.

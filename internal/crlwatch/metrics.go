@@ -13,7 +13,7 @@ type metrics struct {
 	revoked prometheus.Counter
 }
 
-const prefix = "ctstaple_log_crl_"
+const prefix = "crl_" // after the caller's own
 
 func newMetrics(registry prometheus.Registerer) metrics {
 	factory := promauto.With(registry)

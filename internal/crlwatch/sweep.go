@@ -9,9 +9,8 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/ctstaple/ctstaple/internal/log/ctlog"
-	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/pki/family"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/proof"
@@ -19,7 +18,7 @@ import (
 
 // A sweeper goes through the log's current certificates and revokes those that a list names.
 type sweeper struct {
-	log      *ctlog.Log
+	log      Log
 	families *familyCache
 	reach    *reach
 	blobs    *blobStore
@@ -97,7 +96,7 @@ func (s *sweeper) eachListed(k *keptList, serials []crl.SerialKey, families []li
 			}
 
 			var ids []proof.CertID
-			err := s.log.Members(f.key, func(m state.Member) bool {
+			err := s.log.Members(f.key, func(m family.Member) bool {
 				if isIssuer || named(m.Serial) {
 					ids = append(ids, m.ID)
 				}

@@ -10,7 +10,6 @@ import (
 	"log/slog"
 	"slices"
 
-	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
@@ -20,7 +19,7 @@ import (
 // The Intake is the way in for every list, whether pushed, fetched or relayed. It parses and
 // verifies the list, has it kept, and has the log swept.
 type Intake struct {
-	log       *ctlog.Log
+	log       Log
 	roots     func() *chain.Roots
 	reach     *reach
 	signers   *signerStore

@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/ctstaple/ctstaple/internal/log/crlwatch"
+	"github.com/ctstaple/ctstaple/internal/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/test/crltest"
 	"github.com/ctstaple/ctstaple/internal/test/testenv"
 	"github.com/ctstaple/ctstaple/proof"
