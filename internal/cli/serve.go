@@ -8,7 +8,6 @@ import (
 	"net/netip"
 	"os"
 	"os/signal"
-	"runtime/debug"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -80,9 +79,7 @@ func (c *serveCommand) run(cmd *cobra.Command, _ []string) error {
 		return err
 	}
 	logger := c.config.Logger
-	if os.Getenv("GOGC") == "" {
-		debug.SetGCPercent(40) // the heap is mostly long-lived and free of pointers, so collecting is cheap
-	}
+	paceCollector(ctx)
 	hangup := make(chan os.Signal, 1)
 	signal.Notify(hangup, syscall.SIGHUP)
 	defer signal.Stop(hangup)
