@@ -15,13 +15,14 @@ type caSet struct {
 	// give a kept list a longer reach.
 	namesakes atomic.Uint64
 
-	mu     sync.RWMutex    // guards both maps; a slice in byName is never changed
-	seen   map[string]bool // by DER
+	mu     sync.RWMutex        // guards the maps; a slice in byName is never changed
+	seen   map[string]bool     // by DER
+	names  map[string]crl.Name // by the DER of a subject, since every submission asks for its issuers'
 	byName map[crl.Name][]*x509.Certificate
 }
 
 func newCASet() *caSet {
-	return &caSet{seen: make(map[string]bool), byName: make(map[crl.Name][]*x509.Certificate)}
+	return &caSet{seen: make(map[string]bool), names: make(map[string]crl.Name), byName: make(map[crl.Name][]*x509.Certificate)}
 }
 
 func (s *caSet) add(certs ...*x509.Certificate) {
@@ -34,6 +35,7 @@ func (s *caSet) add(certs ...*x509.Certificate) {
 		s.seen[string(cert.Raw)] = true
 
 		name := crl.NameOf(cert.RawSubject)
+		s.names[string(cert.RawSubject)] = name
 		s.byName[name] = append(slices.Clip(s.byName[name]), cert)
 		if slices.ContainsFunc(s.byName[name], func(other *x509.Certificate) bool { return !crl.ShareKey(cert, other) }) {
 			s.namesakes.Add(1)
@@ -46,4 +48,15 @@ func (s *caSet) named(name crl.Name) []*x509.Certificate {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	return s.byName[name]
+}
+
+// withSubject is named, for a name in DER.
+func (s *caSet) withSubject(der []byte) []*x509.Certificate {
+	s.mu.RLock()
+	name, known := s.names[string(der)]
+	s.mu.RUnlock()
+	if !known {
+		name = crl.NameOf(der)
+	}
+	return s.named(name)
 }

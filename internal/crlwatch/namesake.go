@@ -33,7 +33,7 @@ func (r *reach) isNamesake(k *keptList, c chain.Chain, i int) bool {
 // namesakesListing returns the namesakes' lists that name c[i].
 func (r *reach) namesakesListing(c chain.Chain, i int) (found []api.UnappliedCRL) {
 	serial := crl.KeyOf(c[i])
-	for _, ca := range r.cas.named(crl.NameOf(c[i].RawIssuer)) {
+	for _, ca := range r.cas.withSubject(c[i].RawIssuer) {
 		for _, k := range r.catalog.signedBy(ca) {
 			if k.Revokes(serial) && r.isNamesake(k, c, i) {
 				found = append(found, describeNamesake(k))

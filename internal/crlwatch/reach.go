@@ -70,7 +70,7 @@ type signer struct {
 func (r *reach) signers(issuers chain.Chain) []signer {
 	all := []signer{{cert: issuers[0], kinship: crl.SameKey}}
 	var ofParent []signer // found at most once, or the work would multiply along the chain
-	for _, cert := range r.cas.named(crl.NameOf(issuers[0].RawSubject)) {
+	for _, cert := range r.cas.withSubject(issuers[0].RawSubject) {
 		if crl.ShareKey(cert, issuers[0]) {
 			continue
 		}
