@@ -18,33 +18,34 @@ import (
 	"github.com/ctstaple/ctstaple/verifier"
 )
 
+// trustFiles name what the client trusts. Only log is required.
+type trustFiles struct{ log, committee, roots string }
+
 func main() {
-	logFile := flag.String("log", "log.json", "the log's log.json `file`")
-	rootsFile := flag.String("roots", "", "PEM `file` with the roots to trust (default the system's)")
+	var files trustFiles
+	flag.StringVar(&files.log, "log", "log.json", "the log's log.json `file`")
+	flag.StringVar(&files.committee, "committee", "", "a committee.json `file`, to require its cosignature")
+	flag.StringVar(&files.roots, "roots", "", "PEM `file` with the roots to trust (default the system's)")
 	flag.Parse()
 	if flag.NArg() != 1 {
-		fmt.Fprintln(os.Stderr, "usage: client [-log FILE] [-roots FILE] URL")
+		fmt.Fprintln(os.Stderr, "usage: client [-log FILE] [-committee FILE] [-roots FILE] URL")
 		os.Exit(2)
 	}
 
-	if err := fetch(os.Stdout, *logFile, *rootsFile, flag.Arg(0)); err != nil {
+	if err := fetch(os.Stdout, files, flag.Arg(0)); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
 }
 
-func fetch(out io.Writer, logFile, rootsFile, url string) error {
-	log, err := proof.LoadLog(logFile)
-	if err != nil {
-		return err
-	}
-	v, err := verifier.New(verifier.Config{Logs: []*proof.Log{log}})
+func fetch(out io.Writer, files trustFiles, url string) error {
+	v, err := newVerifier(files)
 	if err != nil {
 		return err
 	}
 	defer v.Close()
 
-	base, err := trusting(rootsFile)
+	base, err := trusting(files.roots)
 	if err != nil {
 		return err
 	}
@@ -68,6 +69,23 @@ func fetch(out io.Writer, logFile, rootsFile, url string) error {
 	fmt.Fprintf(out, "%s; the certificate is proved current until %s\n", resp.Status, verdict.ValidUntil.Format(time.RFC3339))
 	_, err = io.Copy(out, resp.Body)
 	return err
+}
+
+func newVerifier(files trustFiles) (*verifier.Verifier, error) {
+	log, err := proof.LoadLog(files.log)
+	if err != nil {
+		return nil, err
+	}
+	cfg := verifier.Config{Logs: []*proof.Log{log}}
+
+	if files.committee != "" {
+		committee, err := proof.LoadCommittee(files.committee)
+		if err != nil {
+			return nil, err
+		}
+		cfg.Committees = []*proof.Committee{committee}
+	}
+	return verifier.New(cfg)
 }
 
 // trusting returns a transport with the roots in a file. Nil stands for the default transport.

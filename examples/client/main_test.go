@@ -29,7 +29,7 @@ func TestFetch(t *testing.T) {
 		server.StartTLS()
 		defer server.Close()
 		var out strings.Builder
-		err := fetch(&out, log.File(), roots, server.URL)
+		err := fetch(&out, trustFiles{log: log.File(), roots: roots}, server.URL)
 		return out.String(), err
 	}
 
