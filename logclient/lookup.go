@@ -64,11 +64,17 @@ var errStopped = errors.New("the caller wants no more matches")
 // error. It returns the head under which the matches are proved complete. Those from later pages
 // may be newer than that head.
 func (c *Client) LookupFunc(ctx context.Context, name string, subdomains bool, visit func(Match) error) (*proof.Head, error) {
+	w := lookup{client: c, visit: visit, vouch: func(*proof.Head) error { return nil }}
+	return w.search(ctx, name, subdomains)
+}
+
+// search visits the matches of a name, and returns the head of the first page.
+func (w *lookup) search(ctx context.Context, name string, subdomains bool) (*proof.Head, error) {
 	search, err := names.ParseSearch(name, subdomains)
 	if err != nil {
 		return nil, err
 	}
-	w := lookup{client: c, seen: make(map[proof.CertID]bool), visit: visit}
+	w.seen = make(map[proof.CertID]bool)
 	for _, pattern := range search {
 		if err := w.run(ctx, api.QueryOf(pattern)); err != nil {
 			return nil, err
@@ -83,6 +89,7 @@ type lookup struct {
 	first  *proof.Head
 	seen   map[proof.CertID]bool
 	visit  func(Match) error
+	vouch  func(*proof.Head) error // is asked about the head of each page, before the page counts
 }
 
 // run visits the matches of q.
@@ -90,6 +97,9 @@ func (w *lookup) run(ctx context.Context, q proof.Query) error {
 	for {
 		head, page, err := w.client.List(ctx, q)
 		if err != nil {
+			return err
+		}
+		if err := w.vouch(head); err != nil {
 			return err
 		}
 		if w.first == nil {

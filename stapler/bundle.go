@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/stapling"
-	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/x509ext"
 )
 
@@ -20,7 +19,7 @@ const maxStapleBytes = 32 << 10
 
 // A bundle is what is added to a certificate's handshakes. It is immutable.
 type bundle struct {
-	from    []*logclient.Proofs
+	from    []stapling.Staple
 	realSCT int       // how many of scts are not carriers
 	expiry  time.Time // of the staple that lasts longest
 	cut     bool      // a proof of presence did not fit
@@ -30,38 +29,27 @@ type bundle struct {
 
 func (b *bundle) valid(now time.Time) bool { return b != nil && !now.After(b.expiry) }
 
-// newBundle returns the bundle of the valid slots: nil if there are none, and old if it is the same.
-func newBundle(cfg *Config, old *bundle, slots []slot, now time.Time) (*bundle, error) {
-	b := new(bundle)
-	for _, sl := range slots {
-		if !sl.valid(now) {
-			continue
-		}
-		b.from = append(b.from, sl.proofs)
-		if expiry := sl.proofs.Head.Expiry(0); expiry.After(b.expiry) {
-			b.expiry = expiry
-		}
-		if cfg.SCT && sl.sct != nil {
-			b.scts = append(b.scts, sl.sct)
-		}
-	}
-	b.realSCT = len(b.scts)
-	if b.from == nil {
+// newBundle returns the bundle of some valid staples and real SCTs: nil if there are no staples, and
+// old if it is the same.
+func newBundle(cfg *Config, old *bundle, from []stapling.Staple, scts [][]byte) (*bundle, error) {
+	if from == nil {
 		return nil, nil
 	}
-	if old != nil && slices.Equal(old.from, b.from) && old.realSCT == b.realSCT {
+	if old != nil && slices.EqualFunc(old.from, from, stapling.Staple.Equal) && old.realSCT == len(scts) {
 		return old, nil
 	}
 
+	b := &bundle{from: from, realSCT: len(scts), scts: scts}
 	var staples [][]byte
-	for _, p := range b.from {
-		staple, err := stapling.Encode(p, cfg.Compact, maxStapleBytes/len(slots))
+	for _, s := range from {
+		staple, cut, err := s.Encode(cfg.Compact, maxStapleBytes/max(len(cfg.Logs), len(from)))
 		if err != nil {
 			return nil, err
 		}
 		staples = append(staples, staple)
-		if !cfg.Compact && len(staple) == x509ext.CoreSize {
-			b.cut = true
+		b.cut = b.cut || cut
+		if expiry := s.Proofs.Head.Expiry(0); expiry.After(b.expiry) {
+			b.expiry = expiry
 		}
 		if cfg.Carrier == x509ext.TLS {
 			b.scts = append(b.scts, x509ext.NewSCT(staple))

@@ -83,19 +83,22 @@ type facts struct {
 	issuer    *x509.Certificate // nil until it is found, if it is not in the chain
 	id        proof.CertID      // valid with issuer
 	slots     []slot            // in the order of Config.Logs
+	ballots   []ballot          // in the order of Config.Committees
 	revoked   bool
+	shown     error // who showed the revocation, if a cosigner did and not a log
 	forgotten bool
 	state     State
 	gathering bool // the first staple is waiting for those of other logs
 }
 
 func (f *facts) hasStaple(now time.Time) bool {
-	return slices.ContainsFunc(f.slots, func(sl slot) bool { return sl.valid(now) })
+	return slices.ContainsFunc(f.slots, func(sl slot) bool { return stapling.Servable(sl.offered, now) })
 }
 
 // A slot is what one log has said about one certificate.
 type slot struct {
 	proofs  *logclient.Proofs // verified, and replaced only by proofs that supersede them
+	offered *logclient.Proofs // the same, or earlier ones while those wait for their cosignatures
 	saved   *logclient.Proofs // the latest known to be in storage
 	sct     []byte
 	refusal error // why the log does not take the certificate
@@ -113,6 +116,13 @@ func (sl slot) refusedAsRevoked() bool {
 	return ok && (e.Code == string(refusal.Revoked) || e.Code == string(refusal.KeyBlocked))
 }
 
+// offer lets handshakes have a log's proofs, which may be nil, unless they have later ones.
+func (f *facts) offer(log int, p *logclient.Proofs) {
+	if p != nil && stapling.Supersedes(p, f.slots[log].offered) {
+		f.slots[log].offered = p
+	}
+}
+
 func newCert(cfg *Config, id identity) *cert {
 	c := &cert{
 		identity:    id,
@@ -120,7 +130,7 @@ func newCert(cfg *Config, id identity) *cert {
 		stored:      storedState{loaded: make(chan struct{})},
 		usage:       usage{lastUsed: cfg.Now()},
 		replacement: replacement{turn: make(chan struct{}, 1)},
-		facts:       facts{slots: make([]slot, len(cfg.Logs))},
+		facts:       facts{slots: make([]slot, len(cfg.Logs)), ballots: make([]ballot, len(cfg.Committees))},
 	}
 	c.excluded = id.unusable == nil && cfg.Include != nil && !cfg.Include(c.leaf())
 	return c
@@ -142,6 +152,7 @@ func (c *cert) snapshot() facts {
 	defer c.mu.Unlock()
 	f := c.facts
 	f.slots = slices.Clone(f.slots)
+	f.ballots = slices.Clone(f.ballots)
 	return f
 }
 
@@ -230,11 +241,4 @@ func (c *cert) refused(log int, reason error) (news bool) {
 	news = c.facts.slots[log].refusal == nil
 	c.facts.slots[log].refusal = reason
 	return news
-}
-
-// saved records that the storage holds p.
-func (c *cert) saved(log int, p *logclient.Proofs) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.facts.slots[log].saved = p
 }

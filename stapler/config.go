@@ -13,6 +13,7 @@ import (
 
 	"github.com/caddyserver/certmagic"
 
+	"github.com/ctstaple/ctstaple/internal/stapling"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/x509ext"
 )
@@ -27,6 +28,11 @@ type Config struct {
 	// Logs each contribute one staple to a handshake. There may be up to [x509ext.MaxStaples].
 	Logs []*proof.Log
 
+	// Committees each cosign the staples of one of the Logs. To change a committee, list the old and
+	// the new until every client has the new. While one has no quorum, its last staple is sent beside
+	// the log's latest, so Logs and Committees together may be up to [x509ext.MaxStaples].
+	Committees []*proof.Committee
+
 	// Carrier is how staples travel. The default is [x509ext.X509].
 	Carrier x509ext.Carrier
 
@@ -40,8 +46,8 @@ type Config struct {
 	// The default is five minutes, or a quarter of the log's validity if that is less.
 	RefreshInterval time.Duration
 
-	// Wait is the longest that a handshake waits for a certificate with no staple at all. The
-	// default is two seconds; a negative value means that none ever waits.
+	// Wait is the longest that a handshake waits for a certificate's first staple and its
+	// cosignatures. The default is two seconds; a negative value means that none ever waits.
 	Wait time.Duration
 
 	// Include, if set, picks the certificates to log and staple. Logging publishes their names.
@@ -68,13 +74,13 @@ type Config struct {
 	// block or call Close.
 	OnEvent func(Event)
 
-	// HTTPClient reaches the logs. The default is like http.DefaultClient, and honours HTTPS_PROXY.
-	// Only the default is recognised by a stapled server in front of the log: with another, the
-	// first fetch through such a server can take as long as that server's Wait.
+	// HTTPClient reaches the logs and the cosigners. The default is like http.DefaultClient, and
+	// honours HTTPS_PROXY. Only the default is recognised by a stapled server in front of the log:
+	// with another, the first fetch through such a server can take as long as that server's Wait.
 	HTTPClient *http.Client
 
-	// LogRoots, if set, replaces the system's roots in the default HTTPClient, for a log whose own
-	// HTTPS certificate is from a private CA.
+	// LogRoots, if set, replaces the system's roots in the default HTTPClient, for a log or a
+	// cosigner whose own HTTPS certificate is from a private CA.
 	LogRoots *x509.CertPool
 
 	// Logger is told of each fault once. The default is slog.Default().
@@ -107,13 +113,48 @@ func (cfg *Config) check() error {
 				cfg.RefreshInterval, log.ValidFor(), log.URL())
 		}
 	}
-	return nil
+	return cfg.checkCommittees()
+}
+
+func (cfg *Config) checkCommittees() error {
+	for i, committee := range cfg.Committees {
+		if committee == nil || committee.Threshold() == 0 {
+			return fmt.Errorf("committee %d was never loaded: use proof.LoadCommittee", i)
+		}
+		hint := committee.ID().Hint()
+		if cfg.logIndex(committee) < 0 {
+			return fmt.Errorf("committee %v is for log %v, which is not configured", hint, committee.LogID())
+		}
+		if slices.ContainsFunc(cfg.Committees[:i], func(c *proof.Committee) bool { return c.ID() == committee.ID() }) {
+			return fmt.Errorf("committee %v is listed twice", hint)
+		}
+	}
+	return stapling.CheckRoom(len(cfg.Logs), len(cfg.Committees))
+}
+
+// logIndex returns the place in Logs of a committee's log, or -1.
+func (cfg *Config) logIndex(committee *proof.Committee) int {
+	return slices.IndexFunc(cfg.Logs, func(l *proof.Log) bool { return l.ID() == committee.LogID() })
+}
+
+// urls returns those of the logs and the cosigners.
+func (cfg *Config) urls() (all []string) {
+	for _, log := range cfg.Logs {
+		all = append(all, log.URL())
+	}
+	for _, committee := range cfg.Committees {
+		for _, member := range committee.Members() {
+			all = append(all, member.URL())
+		}
+	}
+	return all
 }
 
 // withDefaults returns the copy of cfg that a Stapler's parts share. Nothing changes it afterwards.
 func (cfg *Config) withDefaults() *Config {
 	filled := *cfg
 	filled.Logs = slices.Clone(cfg.Logs)
+	filled.Committees = slices.Clone(cfg.Committees)
 	filled.Wait = cmp.Or(cfg.Wait, defaultWait)
 	filled.Logger = cmp.Or(cfg.Logger, slog.Default())
 	if cfg.Now == nil {

@@ -18,6 +18,7 @@ type exchange struct {
 	log       *logState
 	submitter *submitter
 	publisher *publisher
+	cosign    func(...*cert) // queues certificates for the log's committees
 
 	unfinished []*cert // at first the whole batch, and then those of it that need a submission
 }
@@ -71,13 +72,17 @@ func (e *exchange) Prove(ctx context.Context, certs []*cert) (unknown []*cert, e
 // Submit sends the unknown certificates, and also those that lack an SCT, which only a submission
 // brings. The rest of the batch is published first, so that it does not wait for them.
 func (e *exchange) Submit(ctx context.Context, unknown []*cert) (askAgain []*cert, err error) {
-	var submit []*cert
+	var submit, proved []*cert
 	for _, c := range e.unfinished {
 		if slices.Contains(unknown, c) || e.lacksSCT(c) {
 			submit = append(submit, c)
 		} else {
+			proved = append(proved, c)
 			e.publisher.update(c)
 		}
+	}
+	if len(submit) > 0 {
+		e.cosign(proved...)
 	}
 	e.unfinished = submit
 

@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
-	"github.com/ctstaple/ctstaple/proof"
 )
 
 // fetchProtocol is an ALPN name that is offered last and never chosen. It marks a stapler's own
@@ -22,8 +21,8 @@ func isFetch(hello *tls.ClientHelloInfo) bool {
 }
 
 // newFetchClient returns a copy of http.DefaultClient that offers fetchProtocol, for use until ctx is
-// done. It returns the original if no log uses TLS, or if the program has put in a transport of another kind.
-func newFetchClient(ctx context.Context, logs []*proof.Log, roots *x509.CertPool) *http.Client {
+// done. It returns the original if none of urls uses TLS, or if the program has put in a transport of another kind.
+func newFetchClient(ctx context.Context, urls []string, roots *x509.CertPool) *http.Client {
 	client := *http.DefaultClient
 	if client.Transport == nil {
 		client.Transport = http.DefaultTransport
@@ -32,8 +31,8 @@ func newFetchClient(ctx context.Context, logs []*proof.Log, roots *x509.CertPool
 		client.Transport = api.TransportTrusting(roots)
 	}
 	base, ok := client.Transport.(*http.Transport)
-	usesTLS := func(log *proof.Log) bool { return strings.HasPrefix(strings.ToLower(log.URL()), "https:") }
-	if !ok || !slices.ContainsFunc(logs, usesTLS) {
+	usesTLS := func(url string) bool { return strings.HasPrefix(strings.ToLower(url), "https:") }
+	if !ok || !slices.ContainsFunc(urls, usesTLS) {
 		return http.DefaultClient
 	}
 

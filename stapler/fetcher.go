@@ -18,11 +18,12 @@ const storedHeadWait = 500 * time.Millisecond
 // A fetcher decides when one log is asked, so that no log waits for another. It has two queues,
 // each with one batch in flight: routine, and urgent for certificates that a handshake waits for.
 type fetcher struct {
-	cfg       *Config
-	log       *logState
-	submitter *submitter
-	publisher *publisher
-	store     *store
+	cfg        *Config
+	log        *logState
+	submitter  *submitter
+	publisher  *publisher
+	store      *store
+	collectors []*collector // of the log's committees
 
 	routine, urgent *queue
 }
@@ -40,6 +41,12 @@ func newFetcher(cfg *Config, log *logState, publisher *publisher, store *store) 
 }
 
 func (f *fetcher) schedule(c *cert) { f.routine.push(c) }
+
+func (f *fetcher) scheduleCosigning(certs ...*cert) {
+	for _, k := range f.collectors {
+		k.schedule(certs...)
+	}
+}
 
 // prioritize moves c to the urgent queue, unless the log is down or the first fetch of c is under way.
 func (f *fetcher) prioritize(c *cert) {
@@ -86,6 +93,7 @@ func (f *fetcher) attempt(ctx context.Context, batch []*cert) {
 	left := batch
 	if f.log.backoffLeft() <= 0 {
 		left, _ = f.fetch(ctx, batch) // the error is in the log's health
+		f.scheduleCosigning(batch...)
 	}
 	f.routine.push(left...)
 	for _, c := range left {
@@ -93,21 +101,37 @@ func (f *fetcher) attempt(ctx context.Context, batch []*cert) {
 	}
 }
 
-// fetchAll fetches at once, whatever the backoff. It returns the first failure, or else the refusals.
+// fetchAll fetches and has cosigned at once, whatever the backoff. It returns the refusals, and the
+// first failure of the log and of each committee. The committees are asked even if the log is down,
+// since they may have heard of a revocation.
 func (f *fetcher) fetchAll(ctx context.Context, certs []*cert) error {
-	url := f.log.identity.URL()
-	var refusals []error
+	defer f.scheduleCosigning(certs...) // for any that are left over
+
+	var errs []error
+	var failure error
+	collectors := f.collectors
 	for batch := range slices.Chunk(certs, api.MaxBatch) {
-		if _, err := f.fetch(ctx, batch); err != nil {
-			return fmt.Errorf("log %s: %w", url, err)
+		if failure == nil {
+			_, failure = f.fetch(ctx, batch)
+			errs = append(errs, f.refusals(batch)...)
 		}
-		for _, c := range batch {
-			if err := c.slot(f.log.index).refusal; err != nil {
-				refusals = append(refusals, fmt.Errorf("log %s: certificate for %s: %w", url, c.names()[0], err))
-			}
+		var err error
+		collectors, err = collectAll(ctx, collectors, batch)
+		errs = append(errs, err)
+	}
+	if failure != nil {
+		errs = append(errs, fmt.Errorf("log %s: %w", f.log.identity.URL(), failure))
+	}
+	return errors.Join(errs...)
+}
+
+func (f *fetcher) refusals(batch []*cert) (all []error) {
+	for _, c := range batch {
+		if err := c.slot(f.log.index).refusal; err != nil {
+			all = append(all, fmt.Errorf("log %s: certificate for %s: %w", f.log.identity.URL(), c.names()[0], err))
 		}
 	}
-	return errors.Join(refusals...)
+	return all
 }
 
 // fetch refreshes a batch and records how the log did. On a failure it returns what to try again.
@@ -116,7 +140,7 @@ func (f *fetcher) fetch(ctx context.Context, batch []*cert) (left []*cert, err e
 	wanted := slices.DeleteFunc(slices.Clone(batch), func(c *cert) bool { return !c.wanted(now) })
 	if len(wanted) > 0 {
 		f.awaitStoredHead(ctx, wanted[0])
-		e := &exchange{cfg: f.cfg, log: f.log, submitter: f.submitter, publisher: f.publisher, unfinished: wanted}
+		e := &exchange{cfg: f.cfg, log: f.log, submitter: f.submitter, publisher: f.publisher, cosign: f.scheduleCosigning, unfinished: wanted}
 		left, err = e.run(ctx)
 		if err == nil {
 			f.log.succeeded()

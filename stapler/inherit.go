@@ -4,7 +4,7 @@ import (
 	"slices"
 )
 
-// inherit copies the health of the logs and the certificates of old, which may have other logs.
+// inherit copies the certificates of old, and the health of the logs and committees that it has too.
 func (k *keeper) inherit(old *keeper) {
 	oldIndex := make([]int, len(k.logs)) // of each log, or -1
 	for i, log := range k.logs {
@@ -14,10 +14,18 @@ func (k *keeper) inherit(old *keeper) {
 		}
 	}
 
+	oldCommittee := make([]int, len(k.committees)) // likewise
+	for i, committee := range k.committees {
+		oldCommittee[i] = slices.IndexFunc(old.committees, committee.sameCommittee)
+		if oldCommittee[i] >= 0 {
+			committee.inherit(old.committees[oldCommittee[i]])
+		}
+	}
+
 	sameEncoding := k.cfg.Carrier == old.cfg.Carrier && k.cfg.Compact == old.cfg.Compact && len(k.logs) == len(old.logs)
 	for was := range old.certs.all() {
 		c := newCert(k.cfg, was.identity)
-		c.inherit(was, oldIndex)
+		c.inherit(was, oldIndex, oldCommittee)
 		c.replacement.inherit(&was.replacement)
 		c.usage.inherit(&was.usage, func() bool { return k.cfg.serving(c) })
 		if sameEncoding {
@@ -33,13 +41,23 @@ func (k *keeper) inherit(old *keeper) {
 }
 
 // inherit copies the facts of was into c, which no other goroutine has yet.
-func (c *cert) inherit(was *cert, oldIndex []int) {
+func (c *cert) inherit(was *cert, oldIndex, oldCommittee []int) {
 	old := was.snapshot()
-	c.facts = facts{issuer: old.issuer, id: old.id, slots: c.facts.slots, revoked: old.revoked, state: old.state}
+	c.facts = facts{issuer: old.issuer, id: old.id, slots: c.facts.slots, ballots: c.facts.ballots, revoked: old.revoked, shown: old.shown, state: old.state}
 	for i, j := range oldIndex {
 		if j >= 0 {
 			c.facts.slots[i] = old.slots[j]
 		}
+	}
+	for i, j := range oldCommittee {
+		if j < 0 {
+			continue
+		}
+		b := old.ballots[j]
+		if b.asked != b.answered {
+			b.asked = nil // the answer will go to the old Stapler
+		}
+		c.facts.ballots[i] = b
 	}
 	if old.issuer == nil && !c.ignored() {
 		c.findIssuer(c.chain)
@@ -64,5 +82,6 @@ func (k *keeper) resume(c *cert) {
 		if p == nil || k.cfg.Now().Sub(p.Head.Time()) > log.interval/2 {
 			k.fetchers[i].schedule(c)
 		}
+		k.fetchers[i].scheduleCosigning(c)
 	}
 }

@@ -4,11 +4,13 @@ import (
 	"encoding/json"
 	"errors"
 	"log/slog"
+	"slices"
 	"testing"
 	"time"
 
 	"github.com/caddyserver/certmagic"
 
+	"github.com/ctstaple/ctstaple/internal/stapling"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
@@ -41,9 +43,8 @@ func TestLongProofOfPresenceFallsBackToCompact(t *testing.T) {
 	} {
 		p := *c.slot(0).proofs
 		p.Presence = make([]byte, test.presence)
-		slots := make([]slot, test.logs)
-		slots[0].proofs = &p
-		b, err := newBundle(s.keeper.cfg, nil, slots, time.Now())
+		cfg := &Config{Logs: slices.Repeat(s.keeper.cfg.Logs, test.logs)}
+		b, err := newBundle(cfg, nil, []stapling.Staple{{Proofs: &p}}, nil)
 		if err != nil {
 			t.Fatal(err)
 		}

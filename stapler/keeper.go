@@ -15,19 +15,21 @@ import (
 )
 
 // A keeper fetches and keeps the staples of all certificates. It decides which certificates there
-// are and when its parts work on them: a fetcher for each log, the store, the publisher
-// and the upkeep.
+// are and when its parts work on them: a fetcher for each log, a collector for each committee,
+// the store, the publisher and the upkeep.
 type keeper struct {
 	cfg     *Config
 	tasks   *tasks
 	revoked *revocations
 
-	certs     *certTable
-	logs      []*logState // in the order of Config.Logs
-	fetchers  []*fetcher  // likewise
-	store     *store
-	publisher *publisher
-	upkeep    *upkeep
+	certs      *certTable
+	logs       []*logState       // in the order of Config.Logs
+	fetchers   []*fetcher        // likewise
+	committees []*committeeState // in the order of Config.Committees
+	collectors []*collector      // likewise
+	store      *store
+	publisher  *publisher
+	upkeep     *upkeep
 
 	reportFull sync.Once
 }
@@ -37,12 +39,26 @@ func newKeeper(cfg *Config, tasks *tasks, revoked *revocations, health *storageH
 	for i := range cfg.Logs {
 		k.logs = append(k.logs, newLogState(cfg, i))
 	}
-	k.publisher = &publisher{cfg: cfg, tasks: tasks, logs: k.logs, revoked: revoked}
+	for i := range cfg.Committees {
+		committee := newCommitteeState(cfg, i, k.logs)
+		k.committees = append(k.committees, committee)
+		committee.log.committees = append(committee.log.committees, committee)
+	}
+	k.publisher = &publisher{cfg: cfg, tasks: tasks, logs: k.logs, committees: k.committees, revoked: revoked}
 	k.store = &store{cfg: cfg, logs: k.logs, publisher: k.publisher, health: health, pending: newQueue()}
-	k.upkeep = &upkeep{cfg: cfg, tasks: tasks, certs: k.certs, logs: k.logs, store: k.store, publisher: k.publisher, revoked: revoked}
 	for _, log := range k.logs {
 		k.fetchers = append(k.fetchers, newFetcher(cfg, log, k.publisher, k.store))
 	}
+	for _, committee := range k.committees {
+		c := &collector{
+			cfg: cfg, tasks: tasks, committee: committee, certs: k.certs, publisher: k.publisher, store: k.store,
+			routine: newQueue(), urgent: newQueue(),
+		}
+		k.collectors = append(k.collectors, c)
+		f := k.fetchers[committee.log.index]
+		f.collectors = append(f.collectors, c)
+	}
+	k.upkeep = &upkeep{cfg: cfg, tasks: tasks, certs: k.certs, logs: k.logs, collectors: k.collectors, store: k.store, publisher: k.publisher, revoked: revoked}
 	return k
 }
 
@@ -51,6 +67,9 @@ func (k *keeper) start() {
 	for _, f := range k.fetchers {
 		k.tasks.spawn(func() { f.runRoutine(ctx, k.certs.all()) })
 		k.tasks.spawn(func() { f.runUrgent(ctx) })
+	}
+	for _, c := range k.collectors {
+		c.start()
 	}
 	k.tasks.spawn(func() { k.upkeep.run(ctx) })
 	k.tasks.spawn(func() { k.store.run(ctx) })
@@ -111,6 +130,7 @@ func (k *keeper) fetchUrgently(c *cert) {
 	}
 	for _, f := range k.fetchers {
 		f.prioritize(c)
+		f.scheduleCosigning(c)
 	}
 	if k.cfg.Wait < 0 {
 		return
@@ -130,11 +150,19 @@ func (k *keeper) fetchUrgently(c *cert) {
 	}
 }
 
-// giveUp counts the logs that kept a handshake waiting as down, so that they delay no other.
+// giveUp counts the logs that kept a handshake waiting as down, and the committees as late, so that
+// they delay no other.
 func (k *keeper) giveUp(c *cert) {
 	for _, log := range k.logs {
 		if c.slot(log.index).awaitsAnswer(k.cfg.Now()) && log.failure() == nil {
 			log.markDown(fmt.Errorf("no staple within %v", k.cfg.Wait))
+		}
+	}
+	for _, collector := range k.collectors {
+		committee := collector.committee
+		sl := c.slot(committee.log.index)
+		if sl.valid(k.cfg.Now()) && c.ballot(committee.index).answered != sl.proofs {
+			collector.stopWaiting(committee.markLate)
 		}
 	}
 	k.publisher.publishNow(c)
@@ -186,6 +214,13 @@ func (k *keeper) logStatuses() []LogStatus {
 	for i, log := range k.logs {
 		h := log.currentHealth()
 		all[i] = LogStatus{Log: log.identity, Err: h.err, Failures: h.failures}
+	}
+	return all
+}
+
+func (k *keeper) committeeStatuses() (all []CommitteeStatus) {
+	for _, committee := range k.committees {
+		all = append(all, committee.status())
 	}
 	return all
 }

@@ -20,12 +20,13 @@ const (
 
 // A logState is the client of one log, and the record of how that log has been answering.
 type logState struct {
-	cfg      *Config
-	index    int // in Config.Logs, and in each cert's slots
-	identity *proof.Log
-	client   *logclient.Client
-	interval time.Duration // between refreshes
-	hasHead  atomic.Bool   // the client knows a head, which the log's next ones must extend
+	cfg        *Config
+	index      int // in Config.Logs, and in each cert's slots
+	identity   *proof.Log
+	client     *logclient.Client
+	interval   time.Duration     // between refreshes
+	committees []*committeeState // those that vouch for it
+	hasHead    atomic.Bool       // the client knows a head, which the log's next ones must extend
 
 	mu     sync.Mutex // guards health
 	health health

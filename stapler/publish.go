@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/ctstaple/ctstaple/internal/stapling"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -16,10 +17,11 @@ const gatherFor = 250 * time.Millisecond
 // A publisher turns what is known of a certificate into its State and into the bundle that
 // handshakes send, and tells the operator when the state changes.
 type publisher struct {
-	cfg     *Config
-	tasks   *tasks
-	logs    []*logState
-	revoked *revocations
+	cfg        *Config
+	tasks      *tasks
+	logs       []*logState
+	committees []*committeeState
+	revoked    *revocations
 }
 
 // A publication is all that passes between the keeper and the handshakes of one certificate.
@@ -37,15 +39,21 @@ func (p *publisher) publishNow(c *cert) { p.publish(c, false) }
 
 func (p *publisher) publish(c *cert, mayGather bool) {
 	var before, after State
+	var changed []*committeeState
 	c.withFacts(func(f *facts) {
 		before = f.state
+		p.offerLatest(f)
 		after = p.rebundle(c, f, mayGather)
 		f.state = after
+		changed = p.updateLapses(f)
 	})
 	if after == Stapled {
 		c.published.wait.reset()
 	}
 	signal(c.published.changed)
+	for _, committee := range changed {
+		p.announceLapse(c, committee)
+	}
 	if after == before {
 		return
 	}
@@ -80,7 +88,8 @@ func (p *publisher) rebundle(c *cert, f *facts, mayGather bool) State {
 	}
 	f.gathering = false
 
-	b, err := newBundle(p.cfg, old, f.slots, now)
+	staples, scts := p.choose(f, now)
+	b, err := newBundle(p.cfg, old, staples, scts)
 	if err != nil {
 		p.cfg.Logger.Error("cannot encode a staple", "names", c.names(), "error", err)
 		b = old
@@ -98,6 +107,24 @@ func (p *publisher) rebundle(c *cert, f *facts, mayGather bool) State {
 	return Unstapled
 }
 
+// choose returns the staples and the real SCTs that handshakes are to get.
+func (p *publisher) choose(f *facts, now time.Time) (staples []stapling.Staple, scts [][]byte) {
+	for i, sl := range f.slots {
+		if !stapling.Servable(sl.offered, now) {
+			continue
+		}
+		var cosigned []stapling.Cosigned
+		for _, committee := range p.logs[i].committees {
+			cosigned = append(cosigned, f.ballots[committee.index].cosigned)
+		}
+		staples = append(staples, stapling.Choose(sl.offered, cosigned, now)...)
+		if p.cfg.SCT && sl.sct != nil {
+			scts = append(scts, sl.sct)
+		}
+	}
+	return staples, scts
+}
+
 // finalState returns the state of a certificate that no answer from a log can give a staple.
 func finalState(c *cert, f *facts, now time.Time) (State, bool) {
 	switch {
@@ -113,10 +140,13 @@ func finalState(c *cert, f *facts, now time.Time) (State, bool) {
 	return Pending, false
 }
 
-// expecting reports whether a staple that c lacks may be about to arrive, from a log or the storage.
+// expecting reports whether a staple that c lacks may be about to arrive, from a log, a
+// committee or the storage.
 func (p *publisher) expecting(c *cert, f *facts, now time.Time) bool {
 	for i, log := range p.logs {
-		if f.slots[i].awaitsAnswer(now) && (log.failure() == nil || !c.stored.isLoaded()) {
+		sl := f.slots[i]
+		heldBack := sl.valid(now) && !stapling.Servable(sl.offered, now)
+		if heldBack || sl.awaitsAnswer(now) && (log.failure() == nil || !c.stored.isLoaded()) {
 			return true
 		}
 	}
@@ -155,6 +185,13 @@ func (p *publisher) status(c *cert) Status {
 			}
 			status.Staples = append(status.Staples, staple)
 		}
+		for _, committee := range p.committees {
+			cosignature := Cosignature{Committee: committee.identity}
+			if !final {
+				cosignature = f.ballots[committee.index].status(committee)
+			}
+			status.Cosignatures = append(status.Cosignatures, cosignature)
+		}
 	})
 	return status
 }
@@ -180,7 +217,11 @@ func (p *publisher) announce(c *cert, before, after State) {
 		logger.Error("serving the certificate without a staple; enforcing clients will refuse it", "names", names, "error", err)
 		p.cfg.emit(Event{Kind: EventUnstapled, Names: names, Err: err})
 	case Revoked:
+		shown := c.snapshot().shown
+		if shown != nil {
+			logger = logger.With("reason", shown)
+		}
 		logger.Error("the certificate has been revoked, and is no longer stapled", "names", names)
-		p.cfg.emit(Event{Kind: EventRevoked, Names: names})
+		p.cfg.emit(Event{Kind: EventRevoked, Names: names, Err: shown})
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"path"
+	"slices"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/protocol/certproof"
@@ -26,11 +27,22 @@ const (
 
 // A record is one log's proofs for one certificate, as they are stored.
 type record struct {
-	Issuer   []byte `json:"issuer"`
+	Issuer []byte `json:"issuer"`
+	storedProofs
+	SCT      []byte           `json:"sct,omitempty"`
+	Cosigned []storedCosigned `json:"cosigned,omitempty"`
+}
+
+type storedProofs struct {
 	Head     []byte `json:"head"`
 	Presence []byte `json:"presence"`
 	Currency []byte `json:"currency,omitempty"`
-	SCT      []byte `json:"sct,omitempty"`
+}
+
+// A storedCosigned is one committee's last cosignature.
+type storedCosigned struct {
+	Cosignature []byte        `json:"cosignature"`
+	Proofs      *storedProofs `json:"proofs,omitempty"` // nil for the record's own
 }
 
 func recordKey(c *cert, log *proof.Log) string {
@@ -38,13 +50,29 @@ func recordKey(c *cert, log *proof.Log) string {
 		hex.EncodeToString(c.fingerprint[:])+"-"+log.ID().Hint().String()+".json")
 }
 
-func newRecord(issuer *x509.Certificate, sl slot) record {
-	p := sl.proofs
-	r := record{Issuer: issuer.Raw, Head: p.Head.Signed().Bytes(), Presence: p.Presence, SCT: sl.sct}
-	if p.Status == proof.Current {
-		r.Currency = p.Currency[:]
+func newRecord(f *facts, log *logState) record {
+	sl := f.slots[log.index]
+	r := record{Issuer: f.issuer.Raw, storedProofs: newStoredProofs(sl.offered), SCT: sl.sct}
+	for _, committee := range log.committees {
+		cosigned := f.ballots[committee.index].cosigned
+		if cosigned.Proofs == nil || sl.offered.Status != proof.Current {
+			continue
+		}
+		stored := storedCosigned{Cosignature: cosigned.Cosignature.Bytes()}
+		if cosigned.Proofs != sl.offered {
+			stored.Proofs = new(newStoredProofs(cosigned.Proofs))
+		}
+		r.Cosigned = append(r.Cosigned, stored)
 	}
 	return r
+}
+
+func newStoredProofs(p *logclient.Proofs) storedProofs {
+	stored := storedProofs{Head: p.Head.Signed().Bytes(), Presence: p.Presence}
+	if p.Status == proof.Current {
+		stored.Currency = p.Currency[:]
+	}
+	return stored
 }
 
 // restore has c adopt a stored record of log, trusting nothing in it.
@@ -73,19 +101,55 @@ func restore(c *cert, log *logState, data []byte, now time.Time) error {
 	if err != nil {
 		return err
 	}
+	var damage error
+	for _, stored := range r.Cosigned {
+		damage = errors.Join(damage, stored.restore(c, log, p, now))
+	}
 	log.remember(p.Head)
 	c.adopt(log.index, p)
 	c.withFacts(func(f *facts) {
+		f.offer(log.index, p)
 		sl := &f.slots[log.index]
 		sl.saved = p
 		if sl.sct == nil && validSCT(log.identity, c.leaf(), f.issuer, r.SCT) {
 			sl.sct = r.SCT
 		}
 	})
+	return damage
+}
+
+// restore has c adopt the cosignature, if it is from one of the log's committees. The record's own
+// proofs, verified, are in p.
+func (s storedCosigned) restore(c *cert, log *logState, p *logclient.Proofs, now time.Time) error {
+	cosignature, err := proof.ParseCosignature(s.Cosignature)
+	if err != nil {
+		return err
+	}
+	i := slices.IndexFunc(log.committees, func(c *committeeState) bool { return c.identity.ID().Hint() == cosignature.Committee })
+	if i < 0 {
+		return nil
+	}
+	committee := log.committees[i]
+
+	id, _ := c.identified()
+	if s.Proofs != nil {
+		p, err = s.Proofs.verify(log.identity, id, now)
+		if err != nil {
+			return err
+		}
+	}
+	if err := p.Head.VerifyCosignedCurrency(id.ID, p.Currency, committee.identity, cosignature); err != nil {
+		return err
+	}
+	c.withFacts(func(f *facts) {
+		b := &f.ballots[committee.index]
+		b.adopt(stapling.Cosigned{Proofs: p, Cosignature: cosignature})
+		b.saved = p
+	})
 	return nil
 }
 
-func (r *record) verify(log *proof.Log, cert logclient.Cert, now time.Time) (*logclient.Proofs, error) {
+func (r *storedProofs) verify(log *proof.Log, cert logclient.Cert, now time.Time) (*logclient.Proofs, error) {
 	signed, err := proof.ParseSignedHead(r.Head)
 	if err != nil {
 		return nil, err

@@ -6,8 +6,8 @@
 // the certificate to each log, fetches and verifies its proofs, and refreshes them in the
 // background. A handshake reads only memory, unless its certificate has no staple yet: see Config.Wait.
 //
-// Nothing that a log or the storage does can fail a handshake or displace a good staple: with no
-// valid staple the certificate is served as it came, and the operator is told.
+// Nothing that a log, a cosigner or the storage does can fail a handshake or displace a good staple:
+// with no valid staple the certificate is served as it came, and the operator is told.
 package stapler
 
 import (
@@ -43,7 +43,7 @@ func New(cfg Config) (*Stapler, error) {
 	shared := cfg.withDefaults()
 	tasks := newTasks()
 	if shared.HTTPClient == nil {
-		shared.HTTPClient = newFetchClient(tasks.ctx, shared.Logs, shared.LogRoots)
+		shared.HTTPClient = newFetchClient(tasks.ctx, shared.urls(), shared.LogRoots)
 	}
 	revoked := newRevocations()
 	health := &storageHealth{logger: shared.Logger}
@@ -86,7 +86,8 @@ func (s *Stapler) Add(certificate *tls.Certificate) error {
 
 // Refresh does at once, and waits for, all that the Stapler does on a timer: it fetches every
 // staple, even from a log that it is backing off from, stores them and has revoked certificates
-// replaced. It returns the logs' failures and refusals. A revocation is not an error.
+// replaced. It returns the failures and refusals of the logs and the committees. A revocation is not
+// an error. It waits for each committee's quorum, and not for its other members.
 func (s *Stapler) Refresh(ctx context.Context) error {
 	return s.refresh(ctx, func(ctx context.Context, c *cert) error {
 		_ = s.replacer.replace(ctx, c, false) // the operator has been told
@@ -138,3 +139,6 @@ func (s *Stapler) Certificates() []Status {
 
 // Logs describes each log, in the order of Config.Logs.
 func (s *Stapler) Logs() []LogStatus { return s.keeper.logStatuses() }
+
+// Committees describes each committee and its members, in the order of Config.Committees.
+func (s *Stapler) Committees() []CommitteeStatus { return s.keeper.committeeStatuses() }

@@ -7,11 +7,14 @@ import (
 	"io/fs"
 	"log/slog"
 	"path"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/caddyserver/certmagic"
+
+	"github.com/ctstaple/ctstaple/logclient"
 )
 
 const (
@@ -74,8 +77,8 @@ func (s *store) sync(ctx context.Context, c *cert) {
 	s.save(ctx, c)
 }
 
-// load reads a certificate's records when it is new, and again while a log is down: another server
-// of the cluster may still reach that log.
+// load reads a certificate's records when it is new, and again while a log or a committee is down:
+// another server of the cluster may still reach it.
 func (s *store) load(ctx context.Context, c *cert) {
 	c.stored.mu.Lock()
 	defer c.stored.mu.Unlock()
@@ -90,9 +93,7 @@ func (s *store) load(ctx context.Context, c *cert) {
 	}
 
 	for _, log := range s.logs {
-		p := c.slot(log.index).proofs
-		recent := p != nil && now.Sub(p.Head.Time()) <= log.identity.ValidFor()/saveFraction
-		if recent || !first && log.failure() == nil {
+		if !worthLoading(c, log, first, now) {
 			continue
 		}
 
@@ -120,25 +121,55 @@ func (s *store) save(ctx context.Context, c *cert) {
 	defer c.stored.mu.Unlock()
 
 	f := c.snapshot()
-	for i, sl := range f.slots {
-		if !needsSaving(sl) || ctx.Err() != nil {
+	for _, log := range s.logs {
+		if !needsSaving(&f, log) || ctx.Err() != nil {
 			continue
 		}
-		if err := storeJSON(ctx, storage, recordKey(c, s.logs[i].identity), newRecord(f.issuer, sl)); err != nil {
+		if err := storeJSON(ctx, storage, recordKey(c, log.identity), newRecord(&f, log)); err != nil {
 			s.health.failed(err)
 			continue
 		}
 		s.health.succeeded()
-		c.saved(i, sl.proofs)
+		c.withFacts(func(live *facts) {
+			live.slots[log.index].saved = f.slots[log.index].offered
+			for _, committee := range log.committees {
+				live.ballots[committee.index].saved = f.ballots[committee.index].cosigned.Proofs
+			}
+		})
 	}
 }
 
-func needsSaving(sl slot) bool {
-	if sl.proofs == nil || sl.saved == nil {
-		return sl.proofs != nil
+// worthLoading reports whether the storage may have a later staple of log than c has or can get.
+func worthLoading(c *cert, log *logState, first bool, now time.Time) bool {
+	old := func(p *logclient.Proofs) bool {
+		return p == nil || now.Sub(p.Head.Time()) > log.identity.ValidFor()/saveFraction
 	}
-	head := sl.proofs.Head
-	return sl.proofs.Status != sl.saved.Status || head.Time().Sub(sl.saved.Head.Time()) >= head.Log().ValidFor()/saveFraction
+	unfetched := first || log.failure() != nil
+	if unfetched && old(c.slot(log.index).proofs) {
+		return true
+	}
+	return slices.ContainsFunc(log.committees, func(committee *committeeState) bool {
+		return (unfetched || committee.failure() != nil) && old(c.ballot(committee.index).cosigned.Proofs)
+	})
+}
+
+func needsSaving(f *facts, log *logState) bool {
+	sl := f.slots[log.index]
+	if sl.offered == nil {
+		return false
+	}
+	return isAhead(sl.offered, sl.saved) || slices.ContainsFunc(log.committees, func(committee *committeeState) bool {
+		b := f.ballots[committee.index]
+		return isAhead(b.cosigned.Proofs, b.saved)
+	})
+}
+
+// isAhead reports whether p is worth writing over saved. Either may be nil.
+func isAhead(p, saved *logclient.Proofs) bool {
+	if p == nil || saved == nil {
+		return p != nil
+	}
+	return p.Status != saved.Status || p.Head.Time().Sub(saved.Head.Time()) >= p.Head.Log().ValidFor()/saveFraction
 }
 
 func storeJSON[T any](ctx context.Context, storage certmagic.Storage, key string, value T) error {

@@ -17,13 +17,14 @@ const (
 
 // An upkeep does what depends on the time alone, and so must go on while every log is down.
 type upkeep struct {
-	cfg       *Config
-	tasks     *tasks
-	certs     *certTable
-	logs      []*logState
-	store     *store
-	publisher *publisher
-	revoked   *revocations
+	cfg        *Config
+	tasks      *tasks
+	certs      *certTable
+	logs       []*logState
+	collectors []*collector
+	store      *store
+	publisher  *publisher
+	revoked    *revocations
 }
 
 func (u *upkeep) run(ctx context.Context) {
@@ -47,10 +48,12 @@ func (u *upkeep) run(ctx context.Context) {
 	}
 }
 
-// reviewCerts withdraws expired staples and retries replacements. While a log is down it also has
-// the storage read again, since another server of the cluster may still reach that log.
+// reviewCerts withdraws expired staples and retries replacements. While a log or a committee is
+// down it also has the storage read again, since another server of the cluster may still reach it.
+// The committees of a log that is down are still asked, since they may have heard of a revocation.
 func (u *upkeep) reviewCerts() {
-	failing := slices.ContainsFunc(u.logs, func(log *logState) bool { return log.failure() != nil })
+	failing := slices.ContainsFunc(u.logs, func(log *logState) bool { return log.failure() != nil }) ||
+		slices.ContainsFunc(u.collectors, func(k *collector) bool { return k.committee.failure() != nil })
 	for c := range u.certs.all() {
 		u.publisher.update(c)
 		if c.needsReplacing() {
@@ -58,6 +61,11 @@ func (u *upkeep) reviewCerts() {
 		}
 		if failing && !c.isRevoked() {
 			u.store.schedule(c)
+		}
+		for _, k := range u.collectors {
+			if k.committee.log.failure() != nil {
+				k.schedule(c)
+			}
 		}
 	}
 }

@@ -27,6 +27,12 @@ func (g *waitGate) join() (w *sharedWait, first bool) {
 	}
 }
 
+// inProgress reports whether handshakes are waiting.
+func (g *waitGate) inProgress() bool {
+	w := g.current.Load()
+	return w != nil && !w.over.Load()
+}
+
 // remove lets the next handshake that finds no staple start another wait than w.
 func (g *waitGate) remove(w *sharedWait) { g.current.CompareAndSwap(w, nil) }
 

@@ -30,9 +30,10 @@ type input struct {
 	prompt io.Writer // where to ask for a password
 	warn   func(error)
 
-	logFiles     []string // --log
-	logRootFiles []string // --log-roots
-	passwordFile string   // --password-file
+	logFiles       []string // --log
+	committeeFiles []string // --committee, of the commands that have it
+	logRootFiles   []string // --log-roots
+	passwordFile   string   // --password-file
 
 	logHTTP *http.Client // reaches logs; set by loadLogRoots
 }
@@ -66,13 +67,8 @@ func (in *input) patientHTTP() *http.Client {
 
 // logs returns the logs that the user named, each once, or errNoLog.
 func (in *input) logs() ([]*proof.Log, error) {
-	files := in.logFiles
-	if len(files) == 0 {
-		files = slices.DeleteFunc(filepath.SplitList(os.Getenv("CTSTAPLE_LOG")), func(f string) bool { return f == "" })
-	}
-
 	var logs []*proof.Log
-	for _, file := range files {
+	for _, file := range filesOr(in.logFiles, "CTSTAPLE_LOG") {
 		log, err := proof.LoadLog(file)
 		if err != nil {
 			return nil, err
@@ -85,6 +81,14 @@ func (in *input) logs() ([]*proof.Log, error) {
 		return nil, errNoLog
 	}
 	return logs, nil
+}
+
+// filesOr returns the files that flags named, or else those listed in an environment variable.
+func filesOr(files []string, variable string) []string {
+	if len(files) > 0 {
+		return files
+	}
+	return slices.DeleteFunc(filepath.SplitList(os.Getenv(variable)), func(f string) bool { return f == "" })
 }
 
 // logWithHint returns the first of logs that a head with this hint may be from, or nil.

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"context"
 	"fmt"
 	"time"
 
@@ -30,7 +31,10 @@ that none is left out. Exit status 1 means that it is proved there is none.
 NAME is a host, an IP address, an e-mail address, a URI, or cn:TEXT for a certificate
 with only a common name. A web URL stands for its host and for itself as a URI. It may
 be a pattern: *.example.com, 10.0.0.0/8, *@example.com, a trust domain such as
-spiffe://example.org, or a URI that ends in / or *.`,
+spiffe://example.org, or a URI that ends in / or *.
+
+The proof rests on the log's word that its head indexes every entry. With --committee,
+it rests on a quorum of cosigners who have checked that.`,
 		Example: `  ctstaple lookup --log log.json example.com --subdomains
   ctstaple lookup --log log.json spiffe://example.org
   ctstaple lookup --log log.json 10.0.0.0/8`,
@@ -38,6 +42,7 @@ spiffe://example.org, or a URI that ends in / or *.`,
 		RunE: c.run,
 	}
 	cmd.Flags().BoolVar(&c.subdomains, "subdomains", false, "include every host or URI path below NAME")
+	in.addCommitteeFlag(cmd, "prove the list under a head that it has cosigned")
 	return cmd
 }
 
@@ -47,14 +52,16 @@ func (c *lookupCommand) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 
+	committees, err := c.in.committees()
+	if err != nil {
+		return err
+	}
+
 	found := false
 	err = eachLog(c.in, c.out, func(client *logclient.Client) error {
 		total := lookupResult{Log: client.Log().URL(), Query: search[0].String(), Subdomains: c.subdomains, OnWordOf: "log", search: search}
-		head, err := client.LookupFunc(cmd.Context(), args[0], c.subdomains, func(m logclient.Match) error {
-			found = true
-			total.Certificates++
-			return c.out.print(matchResult{Log: total.Log, Name: m.Name, ID: m.ID, Status: m.Status, Index: m.Index, Summary: certtext.Summarize(m.Certificate)})
-		})
+		head, err := c.list(cmd.Context(), client, committeesOf(client.Log(), committees), args[0], &total)
+		found = found || total.Certificates > 0
 		if err != nil {
 			return fmt.Errorf("the listing is not complete: %w", err)
 		}
@@ -67,6 +74,25 @@ func (c *lookupCommand) run(cmd *cobra.Command, args []string) error {
 		return errNo
 	}
 	return err
+}
+
+// list prints one log's matches, and notes in total how many there are and who vouches for that.
+func (c *lookupCommand) list(ctx context.Context, client *logclient.Client, committees []*proof.Committee, name string, total *lookupResult) (*proof.Head, error) {
+	visit := func(m logclient.Match) error {
+		total.Certificates++
+		return c.out.print(matchResult{Log: total.Log, Name: m.Name, ID: m.ID, Status: m.Status, Index: m.Index, Summary: certtext.Summarize(m.Certificate)})
+	}
+	if len(committees) == 0 {
+		return client.LookupFunc(ctx, name, c.subdomains, visit)
+	}
+
+	cosigned, err := client.LookupCosigned(ctx, committees, name, c.subdomains, visit)
+	if err != nil {
+		return nil, err
+	}
+	total.OnWordOf = "committee"
+	total.Cosignature = new(newCosignedResult(cosigned.Committee, cosigned.Signers))
+	return cosigned.Head, nil
 }
 
 type matchResult struct {
@@ -92,6 +118,8 @@ type lookupResult struct {
 	OnWordOf     string    `json:"on_word_of"` // who vouches that the head's search tree has every entry
 	Certificates int       `json:"certificates"`
 
+	Cosignature *cosignedResult `json:"cosignature,omitempty"`
+
 	search names.Search
 }
 
@@ -103,6 +131,9 @@ func (r lookupResult) text() string {
 		finding = fmt.Sprintf("no certificate for %s (proved)", subject)
 	case 1:
 		finding = fmt.Sprintf("1 certificate for %s (proved complete)", subject)
+	}
+	if r.Cosignature != nil {
+		return fmt.Sprintf("%s has %s as of its head of %s, cosigned by %s", r.Log, finding, stamp(r.HeadTime), r.Cosignature.who())
 	}
 	return fmt.Sprintf("%s has %s as of its head of %s, on the log's word that this head indexes every entry; a full monitor checks that",
 		r.Log, finding, stamp(r.HeadTime))

@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/ctstaple/ctstaple/internal/cli/staplefile"
+	"github.com/ctstaple/ctstaple/internal/stapling"
 	"github.com/ctstaple/ctstaple/logclient"
 )
 
@@ -47,6 +48,10 @@ A staple ages, so run this again well before it expires, or pass --watch. While 
 log is down, its last staple in FILE is kept for as long as it is valid; with
 none, the plain chain is written, so that the server can start.
 
+With --committee the staples are cosigned. While a committee has no quorum, its last
+staple is kept beside the log's latest. Exit status 1 then means that it vetoes the
+certificate.
+
 Each nginx reload leaves old workers behind for as long as their connections last.
 --rewrite-after makes reloads rare, and still acts at once on a renewal or a
 revocation. Staples then get that much older, which a client with a short maximum
@@ -63,6 +68,7 @@ age refuses.`,
 	flags.DurationVar(&c.refresh, "refresh", 5*time.Minute, "with --watch, time between refreshes; at most a quarter of the log's validity")
 	flags.DurationVar(&c.rewriteAfter, "rewrite-after", 0, "leave a staple in FILE until it is this old; at most half of the log's validity")
 	flags.StringVar(&c.reload, "reload", "", "shell `command` to run after FILE changes")
+	in.addCommitteeFlag(cmd, "have the staples cosigned")
 	require(cmd, "out")
 	return cmd
 }
@@ -71,6 +77,13 @@ func (c *stapleCommand) run(cmd *cobra.Command, args []string) error {
 	chainFile := args[0]
 	logs, err := c.in.logs()
 	if err != nil {
+		return err
+	}
+	committees, err := c.in.committeeClients()
+	if err != nil {
+		return err
+	}
+	if err := stapling.CheckRoom(len(logs), len(committees)); err != nil {
 		return err
 	}
 	switch {
@@ -86,7 +99,7 @@ func (c *stapleCommand) run(cmd *cobra.Command, args []string) error {
 	if c.watch {
 		client = c.in.logHTTP
 	}
-	file := &staplefile.File{Path: c.outFile, HTTP: client, Compact: c.compact, Now: time.Now, RewriteAfter: c.rewriteAfter}
+	file := &staplefile.File{Path: c.outFile, Committees: committees, HTTP: client, Compact: c.compact, Now: time.Now, RewriteAfter: c.rewriteAfter}
 	for _, log := range logs {
 		file.Logs = append(file.Logs, logclient.New(log, logclient.Config{HTTPClient: client}))
 		file.RewriteAfter = min(file.RewriteAfter, log.ValidFor()/2)
@@ -158,7 +171,10 @@ func (c *stapleCommand) retryPause(failures int, err error) time.Duration {
 // update staples the chain once.
 func (c *stapleCommand) update(ctx context.Context, certs []*x509.Certificate, file *staplefile.File) error {
 	update, err := file.Update(ctx, certs)
-	if errors.Is(err, staplefile.ErrNotCurrent) {
+	if ctx.Err() == nil {
+		c.in.warn(update.Dissent)
+	}
+	if errors.Is(err, staplefile.ErrNotCurrent) || errors.Is(err, stapling.ErrVetoed) {
 		err = no(err)
 	} else {
 		err = noIfRefused(err)
@@ -169,7 +185,7 @@ func (c *stapleCommand) update(ctx context.Context, certs []*x509.Certificate, f
 
 	c.reloadDue = true
 	c.in.warn(update.Warning)
-	printErr := c.out.print(stapledResult{File: c.outFile, Staples: update.Staples, ValidUntil: update.ValidUntil})
+	printErr := c.out.print(stapledResult{File: c.outFile, Staples: update.Staples, Cosigned: update.Cosigned, ValidUntil: update.ValidUntil})
 	return errors.Join(err, printErr)
 }
 
@@ -198,6 +214,7 @@ func (c *stapleCommand) reloadIfDue(ctx context.Context) error {
 type stapledResult struct {
 	File       string    `json:"file"`
 	Staples    int       `json:"staples"`
+	Cosigned   int       `json:"cosigned,omitempty"` // by how many committees
 	ValidUntil time.Time `json:"valid_until,omitzero"`
 }
 
@@ -205,5 +222,9 @@ func (r stapledResult) text() string {
 	if r.Staples == 0 {
 		return "wrote " + r.File + " with no staple"
 	}
-	return fmt.Sprintf("wrote %s with %d staple(s), valid until %s", r.File, r.Staples, stamp(r.ValidUntil))
+	cosigned := ""
+	if r.Cosigned > 0 {
+		cosigned = fmt.Sprintf(" cosigned by %d committee(s),", r.Cosigned)
+	}
+	return fmt.Sprintf("wrote %s with %d staple(s),%s valid until %s", r.File, r.Staples, cosigned, stamp(r.ValidUntil))
 }

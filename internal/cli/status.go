@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
@@ -8,6 +9,7 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/pki/certtext"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/stapling"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
 )
@@ -27,18 +29,27 @@ func newStatusCommand(in *input, out *output) *cobra.Command {
 		Long: `Prove a certificate current, revoked, expired or unknown.
 
 For a current certificate the log also says, without proof, which CRLs cover it.
-Exit status 0 means that it is current at every log given.`,
+Exit status 0 means that it is current at every log given.
+
+With --committee, a quorum of one of the log's committees must vouch for it too. A veto
+that leaves no quorum, or a revocation that one member shows, gives exit status 1.`,
 		Example: "  ctstaple status --log log.json fullchain.pem",
 		Args:    oneArg("the file with the chain"),
 		RunE:    c.run,
 	}
 	cmd.Flags().BoolVar(&c.absence, "absence", false, "if it is not current, also check the accumulator's proof of that")
+	in.addCommitteeFlag(cmd, "have its members vouch for a current certificate")
 	return cmd
 }
 
 func (c *statusCommand) run(cmd *cobra.Command, args []string) error {
 	ctx := cmd.Context()
 	certs, err := c.in.readChain(args[0])
+	if err != nil {
+		return err
+	}
+
+	committees, err := c.in.committeeClients()
 	if err != nil {
 		return err
 	}
@@ -54,7 +65,11 @@ func (c *statusCommand) run(cmd *cobra.Command, args []string) error {
 		}
 		r := newStatusResult(cert, proofs)
 
+		var notCosigned error
 		if r.Status == proof.Current {
+			polls := stapling.PollAll(ctx, stapling.CommitteesOf(client.Log(), committees), proofs.Head, cert.ID, certs)
+			notCosigned = c.addPolls(&r, polls)
+
 			// CRL coverage is only the log's word, so the proved status stands without it.
 			unverified := &api.Client{URL: r.Log, HTTP: c.in.patientHTTP()}
 			r.CRL, err = unverified.Coverage(ctx, cert.ID)
@@ -66,8 +81,42 @@ func (c *statusCommand) run(cmd *cobra.Command, args []string) error {
 			}
 			r.Absence = absence[:]
 		}
-		return c.out.answer(r, r.Status == proof.Current)
+		return errors.Join(c.out.answer(r, r.Status == proof.Current), notCosigned)
 	})
+}
+
+// addPolls records what a log's committees say. It returns an error unless one of them vouches for the
+// certificate, and no member shows that it is revoked. That is a no unless a quorum may yet be had.
+func (c *statusCommand) addPolls(r *statusResult, polls []stapling.Poll) error {
+	var failures []error
+	vetoed := 0
+	for _, poll := range polls {
+		c.out.warn(poll.Dissent())
+		result := newCosignedResult(poll.Committee, nil)
+		if err := poll.Failure(); err != nil {
+			failures = append(failures, err)
+			result.Reason = err.Error()
+		} else {
+			signers, _ := poll.Committee.Signers(*poll.Cosignature) // it is a quorum
+			result = newCosignedResult(poll.Committee, signers)
+		}
+		if errors.Is(poll.Failure(), stapling.ErrVetoed) {
+			vetoed++
+		}
+		r.Cosignatures = append(r.Cosignatures, result)
+	}
+
+	switch {
+	case errors.Is(errors.Join(failures...), stapling.ErrNotCurrent):
+		r.Overruled = "revoked"
+	case len(polls) == 0 || len(failures) < len(polls):
+		return nil
+	case vetoed == len(polls):
+		r.Overruled = "vetoed"
+	default:
+		return errors.New("no quorum has vouched for the certificate, so its status is only the log's word")
+	}
+	return errNo
 }
 
 type statusResult struct {
@@ -80,7 +129,11 @@ type statusResult struct {
 	Currency []byte        `json:"currency,omitempty"`
 	Absence  []byte        `json:"absence,omitempty"`
 	CRL      *api.Coverage `json:"crl_unproved,omitempty"`
-	title    string
+
+	Cosignatures []cosignedResult `json:"cosignatures,omitempty"`
+	Overruled    string           `json:"overruled,omitempty"` // "revoked" or "vetoed", if the cosigners contradict Status
+
+	title string
 }
 
 func newStatusResult(cert logclient.Cert, p *logclient.Proofs) statusResult {
@@ -98,7 +151,11 @@ func newStatusResult(cert logclient.Cert, p *logclient.Proofs) statusResult {
 }
 
 func (r statusResult) text() string {
-	s := fmt.Sprintf("%s is %v at %s\n", r.title, r.Status, r.Log) + field("id", r.ID.String())
+	s := fmt.Sprintf("%s is %v at %s\n", r.title, r.Status, r.Log)
+	if r.Overruled != "" {
+		s = fmt.Sprintf("%s is %s at its cosigners, although %s calls it %v\n", r.title, r.Overruled, r.Log, r.Status)
+	}
+	s += field("id", r.ID.String())
 	if r.Index != nil {
 		s += field("since", fmt.Sprint("entry ", *r.Index))
 	}
@@ -106,6 +163,7 @@ func (r statusResult) text() string {
 	if r.Currency != nil {
 		s += field("currency", fmt.Sprintf("%d bytes, verified", len(r.Currency)))
 	}
+	s += cosignedFields(r.Cosignatures)
 	if r.Absence != nil {
 		s += field("absence", fmt.Sprintf("%d bytes, verified", len(r.Absence)))
 	}

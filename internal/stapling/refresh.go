@@ -5,57 +5,49 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
+	"github.com/ctstaple/ctstaple/internal/cosigning"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/x509ext"
 )
 
-// ErrNotCurrent means that a log has proved the certificate revoked or expired.
+// ErrNotCurrent means that a log or a cosigner has proved the certificate revoked or expired.
 var ErrNotCurrent = errors.New("the certificate is not current")
 
 // A Request asks for the staples of one chain.
 type Request struct {
-	Logs    []*logclient.Client
-	Chain   []*x509.Certificate
-	Saved   [][]byte // the staples that the chain had before
-	Compact bool
-	Now     func() time.Time
+	Logs       []*logclient.Client
+	Committees []*cosigning.Client
+	Chain      []*x509.Certificate
+	Saved      [][]byte // the staples that the chain had before
+	Compact    bool
+	Now        func() time.Time
 }
 
-// A Result is the staples to serve, at most one from each log.
+// A Result is the staples to serve.
 type Result struct {
 	Staples    [][]byte
-	Fetched    bool      // at least one has just come from its log
+	Cosigned   int       // how many of the committees have cosigned one of them
+	Fetched    bool      // a staple or a cosignature has just come
 	ValidUntil time.Time // of the staple that expires first
+	Dissent    error     // why each member outside a quorum did not sign
 }
 
-// Refresh asks each log once. The result is to be served even if there is an error: a log that
-// fails keeps its saved staple while that is valid, and after [ErrNotCurrent] there are no staples.
+// Refresh asks each log and committee once. The result is to be served even if there is an error: one
+// that fails keeps its saved staple while that is valid, and after [ErrNotCurrent] there are no staples.
 func Refresh(ctx context.Context, req Request) (Result, error) {
 	var result Result
 	var failures error
 	for _, client := range req.Logs {
-		chosen := savedStaple(client.Log(), req.Saved, req.Now())
-		if chosen.proofs != nil {
-			client.Remember(chosen.proofs.Head)
-		}
-
-		fetched, err := fetchStaple(ctx, client, req.Chain, req.Compact)
+		staples, err := refreshLog(ctx, req, client, &result)
 		if err != nil {
 			failures = errors.Join(failures, fmt.Errorf("%s: %w", client.Log().URL(), err))
-		} else if chosen.proofs == nil || !Supersedes(chosen.proofs, fetched.proofs) {
-			chosen = fetched
-			result.Fetched = true
 		}
-		if chosen.proofs == nil {
-			continue
-		}
-
-		result.Staples = append(result.Staples, chosen.encoded)
-		if expiry := chosen.proofs.Head.Expiry(0); len(result.Staples) == 1 || expiry.Before(result.ValidUntil) {
-			result.ValidUntil = expiry
+		for _, staple := range staples {
+			failures = errors.Join(failures, result.add(staple))
 		}
 	}
 	if errors.Is(failures, ErrNotCurrent) {
@@ -64,50 +56,83 @@ func Refresh(ctx context.Context, req Request) (Result, error) {
 	return result, failures
 }
 
-// A staple is one log's proofs with their encoding. The zero staple stands for none.
-type staple struct {
-	proofs  *logclient.Proofs
-	encoded []byte
-}
-
-// savedStaple finds the log's staple among saved, if it is still valid. Only its head is verified:
-// the rest needs the certificate's issuer, which only the log may know.
-func savedStaple(log *proof.Log, saved [][]byte, now time.Time) staple {
-	for _, encoded := range saved {
-		parsed, err := x509ext.Parse(encoded)
-		if err != nil {
-			continue
-		}
-		head, err := VerifySavedHead(log, parsed.Head, now)
-		if err != nil {
-			continue
-		}
-		if p := (&logclient.Proofs{Head: head, Status: proof.Current}); Servable(p, now) {
-			return staple{proofs: p, encoded: encoded}
-		}
-	}
-	return staple{}
-}
-
-func fetchStaple(ctx context.Context, client *logclient.Client, chain []*x509.Certificate, compact bool) (staple, error) {
-	cert, err := client.Identify(ctx, chain)
+func (r *Result) add(staple Staple) error {
+	encoded, _, err := staple.Encode(false, x509ext.MaxSize)
 	if err != nil {
-		return staple{}, err
+		return err
+	}
+	r.Staples = append(r.Staples, encoded)
+	r.Cosigned += len(staple.Cosignatures)
+	if expiry := staple.Proofs.Head.Expiry(0); len(r.Staples) == 1 || expiry.Before(r.ValidUntil) {
+		r.ValidUntil = expiry
+	}
+	return nil
+}
+
+// refreshLog returns one log's staples, and notes in result what came of asking.
+func refreshLog(ctx context.Context, req Request, client *logclient.Client, result *Result) ([]Staple, error) {
+	saved := savedStaples(client.Log(), req.Saved, req.Now())
+	latest := latestOf(saved)
+	if latest != nil {
+		client.Remember(latest.Head)
 	}
 
+	var fetched *logclient.Proofs
+	cert, failures := client.Identify(ctx, req.Chain)
+	identified := failures == nil
+	if identified {
+		fetched, failures = fetchProofs(ctx, client, req.Chain, cert)
+	}
+	if errors.Is(failures, ErrNotCurrent) {
+		return nil, failures
+	}
+	if fetched != nil && (latest == nil || !Supersedes(latest, fetched)) {
+		latest = fetched
+		result.Fetched = true
+		if req.Compact {
+			latest.Presence = nil
+		}
+	}
+
+	committees := CommitteesOf(client.Log(), req.Committees)
+	cosigned := make([]Cosigned, len(committees))
+	for i, committee := range committees {
+		cosigned[i] = cosignedBy(committee.Committee().ID().Hint(), saved)
+		if cosigned[i].Proofs != nil && SameHead(cosigned[i].Proofs, latest) {
+			cosigned[i].Proofs = latest // in the form that is wanted now
+		}
+	}
+	// The members are asked even if the log is down, since they may have heard of a revocation.
+	if identified && latest != nil {
+		for i, poll := range PollAll(ctx, committees, latest.Head, cert.ID, req.Chain) {
+			failures = errors.Join(failures, poll.Failure())
+			result.Dissent = errors.Join(result.Dissent, poll.Dissent())
+			if poll.Cosignature != nil && cosigned[i].Proofs != latest {
+				cosigned[i] = Cosigned{Proofs: latest, Cosignature: *poll.Cosignature}
+				result.Fetched = true
+			}
+		}
+	}
+	return Choose(latest, cosigned, req.Now()), failures
+}
+
+// CommitteesOf returns those of committees that vouch for log.
+func CommitteesOf(log *proof.Log, committees []*cosigning.Client) []*cosigning.Client {
+	return slices.DeleteFunc(slices.Clone(committees), func(c *cosigning.Client) bool { return c.Committee().LogID() != log.ID() })
+}
+
+func fetchProofs(ctx context.Context, client *logclient.Client, chain []*x509.Certificate, cert logclient.Cert) (*logclient.Proofs, error) {
 	exchange := &chainExchange{client: client, chain: chain}
 	unproved, err := Obtain(ctx, exchange, []logclient.Cert{cert})
 	switch {
 	case err != nil:
-		return staple{}, err
+		return nil, err
 	case len(unproved) > 0:
-		return staple{}, errors.New("the log took the certificate but offers no proof of it")
+		return nil, errors.New("the log took the certificate but offers no proof of it")
 	case exchange.proofs.Status != proof.Current:
-		return staple{}, fmt.Errorf("%w: it is %v, and must be replaced", ErrNotCurrent, exchange.proofs.Status)
+		return nil, fmt.Errorf("%w: it is %v, and must be replaced", ErrNotCurrent, exchange.proofs.Status)
 	}
-
-	encoded, err := Encode(exchange.proofs, compact, x509ext.MaxSize)
-	return staple{proofs: exchange.proofs, encoded: encoded}, err
+	return exchange.proofs, nil
 }
 
 // A chainExchange is the [Exchange] for a single chain. The log's refusal of it is an error.

@@ -1,5 +1,5 @@
-// Package stapling holds the rules by which a certificate's owner gets staples from a log and
-// chooses which to serve. The stapler package applies them to many certificates in the background.
+// Package stapling holds the rules by which a certificate's owner gets staples from a log and its
+// committees, and chooses which to serve. The stapler package applies them to many certificates in the background.
 // "ctstaple staple" applies them to one chain at a time, through [Refresh].
 package stapling
 
@@ -10,7 +10,6 @@ import (
 
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
-	"github.com/ctstaple/ctstaple/x509ext"
 )
 
 // An Exchange makes the requests of one [Obtain] to one log. C is the caller's record of a certificate.
@@ -66,17 +65,4 @@ func VerifySavedHead(log *proof.Log, signed proof.SignedHead, now time.Time) (*p
 		return nil, err
 	}
 	return head, nil
-}
-
-// Encode returns the staple for p. It falls back to a compact staple if the full one is longer than
-// limit, because whoever can log names next to ours can make the proof of presence long.
-func Encode(p *logclient.Proofs, compact bool, limit int) ([]byte, error) {
-	staple := x509ext.Staple{Head: p.Head.Signed(), Currency: p.Currency, Presence: p.Presence}
-	if !compact {
-		if full, err := staple.Marshal(); err == nil && len(full) <= limit {
-			return full, nil
-		}
-	}
-	staple.Presence = nil
-	return staple.Marshal()
 }

@@ -14,6 +14,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ctstaple/ctstaple/internal/cosigning"
 	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
@@ -26,16 +27,17 @@ import (
 // it is written, the file does not match the server's key, and the server can neither start nor reload.
 const plainAfter = 2 * time.Second
 
-// ErrNotCurrent means that a log has proved the certificate revoked or expired.
+// ErrNotCurrent means that a log or a cosigner has proved the certificate revoked or expired.
 var ErrNotCurrent = stapling.ErrNotCurrent
 
 // A File is a stapled chain on disk. It is not safe for concurrent use.
 type File struct {
-	Path    string
-	Logs    []*logclient.Client
-	HTTP    *http.Client // fetches the logs' roots; nil for the default
-	Compact bool
-	Now     func() time.Time
+	Path       string
+	Logs       []*logclient.Client
+	Committees []*cosigning.Client
+	HTTP       *http.Client // fetches the logs' roots; nil for the default
+	Compact    bool
+	Now        func() time.Time
 
 	// RewriteAfter is the age that a staple in the file must reach before a fresher one is reason
 	// enough to write. With zero, each staple that is fetched is written.
@@ -57,8 +59,10 @@ type File struct {
 type Update struct {
 	Written    bool
 	Staples    int
+	Cosigned   int       // how many committees have cosigned one of them
 	ValidUntil time.Time // of the staple that expires first
 	Warning    error
+	Dissent    error // why each member outside a quorum did not sign; set even if nothing was written
 }
 
 // Update fetches staples for a chain and writes both. It writes what it can even when it also
@@ -76,6 +80,7 @@ func (f *File) Update(ctx context.Context, certs []*x509.Certificate) (Update, e
 		update.Written = f.writePlainIfSlow(certs, old.perm, fetched.done)
 	}
 	<-fetched.done
+	update.Dissent = fetched.Dissent
 	f.latest = fetched.Staples
 	f.latestLeaf = certs[0]
 	f.notCurrent = nil
@@ -105,6 +110,7 @@ func (f *File) Update(ctx context.Context, certs []*x509.Certificate) (Update, e
 	}
 	update.Written = true
 	update.Staples = len(fetched.Staples)
+	update.Cosigned = fetched.Cosigned
 	update.ValidUntil = fetched.ValidUntil
 	return update, fetched.failures
 }
@@ -126,7 +132,7 @@ func (f *File) fetch(ctx context.Context, certs []*x509.Certificate, saved [][]b
 		}
 		saved = slices.Concat(f.latest, saved)
 	}
-	request := stapling.Request{Logs: f.Logs, Chain: certs, Saved: saved, Compact: f.Compact, Now: f.Now}
+	request := stapling.Request{Logs: f.Logs, Committees: f.Committees, Chain: certs, Saved: saved, Compact: f.Compact, Now: f.Now}
 	go func() {
 		defer close(round.done)
 		round.Result, round.failures = stapling.Refresh(ctx, request)
