@@ -13,7 +13,7 @@ import (
 	"github.com/ctstaple/ctstaple/stapler"
 )
 
-// adminAPI serves each certificate's state, and takes the operator's word to try again.
+// adminAPI serves the state of each certificate and committee, and takes the operator's word to try again.
 type adminAPI struct{}
 
 type certificateJSON struct {
@@ -23,7 +23,8 @@ type certificateJSON struct {
 	State    string       `json:"state"`
 	Staples  []stapleJSON `json:"staples"`
 
-	ReplaceError string `json:"replace_error,omitempty"`
+	Cosignatures []cosignatureJSON `json:"cosignatures,omitempty"`
+	ReplaceError string            `json:"replace_error,omitempty"`
 }
 
 type stapleJSON struct {
@@ -42,6 +43,7 @@ func (adminAPI) CaddyModule() caddy.ModuleInfo {
 func (adminAPI) Routes() []caddy.AdminRoute {
 	return []caddy.AdminRoute{
 		{Pattern: "/ctstaple/certificates", Handler: caddy.AdminHandlerFunc(listCertificates)},
+		{Pattern: "/ctstaple/committees", Handler: caddy.AdminHandlerFunc(listCommittees)},
 		{Pattern: "/ctstaple/retry", Handler: caddy.AdminHandlerFunc(retry)},
 	}
 }
@@ -85,6 +87,10 @@ func writeCertificates(w http.ResponseWriter, app *App) error {
 	for _, status := range app.stapler.Certificates() {
 		list = append(list, describe(status))
 	}
+	return writeList(w, list)
+}
+
+func writeList[T certificateJSON | committeeJSON](w http.ResponseWriter, list []T) error {
 	w.Header().Set("Content-Type", "application/json")
 	encoder := json.NewEncoder(w)
 	encoder.SetIndent("", "  ")
@@ -92,21 +98,24 @@ func writeCertificates(w http.ResponseWriter, app *App) error {
 }
 
 func describe(status stapler.Status) certificateJSON {
-	out := certificateJSON{Names: status.Names, ID: status.ID, State: status.State.String()}
+	out := certificateJSON{Names: status.Names, ID: status.ID, State: status.State.String(), ReplaceError: errorText(status.ReplaceErr)}
 	if status.Leaf != nil {
 		out.NotAfter = status.Leaf.NotAfter
 	}
-	if status.ReplaceErr != nil {
-		out.ReplaceError = status.ReplaceErr.Error()
-	}
 	for _, s := range status.Staples {
-		staple := stapleJSON{Log: s.Log.URL(), Signed: s.Signed, Expires: s.Expiry}
-		if s.Err != nil {
-			staple.Error = s.Err.Error()
-		}
-		out.Staples = append(out.Staples, staple)
+		out.Staples = append(out.Staples, stapleJSON{Log: s.Log.URL(), Signed: s.Signed, Expires: s.Expiry, Error: errorText(s.Err)})
+	}
+	for _, c := range status.Cosignatures {
+		out.Cosignatures = append(out.Cosignatures, describeCosignature(c))
 	}
 	return out
+}
+
+func errorText(err error) string {
+	if err == nil {
+		return ""
+	}
+	return err.Error()
 }
 
 var _ caddy.AdminRouter = adminAPI{}

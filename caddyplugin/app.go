@@ -9,18 +9,20 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddytls"
 
-	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/stapler"
 	"github.com/ctstaple/ctstaple/x509ext"
 )
 
 // App staples proofs of currency to the certificates of all of Caddy's HTTPS servers, and has a
-// managed certificate replaced when a log proves it revoked.
+// managed certificate replaced when a log or a cosigner proves it revoked.
 type App struct {
 	// Paths of log.json files. Each log contributes one staple.
 	Logs []string `json:"logs,omitempty"`
 
-	// Path of a file of CAs to trust for the logs' own HTTPS, besides the system's.
+	// Paths of committee.json files. Each committee cosigns the staples of its log.
+	Committees []string `json:"committees,omitempty"`
+
+	// Path of a file of CAs to trust for the logs' and the cosigners' own HTTPS, besides the system's.
 	LogRoots string `json:"log_roots,omitempty"`
 
 	// How staples travel: "x509" (the default) or "tls".
@@ -110,6 +112,10 @@ func (a *App) staplerConfig() (stapler.Config, error) {
 	if err != nil {
 		return stapler.Config{}, err
 	}
+	committees, err := loadCommittees(a.Committees)
+	if err != nil {
+		return stapler.Config{}, err
+	}
 	roots, err := loadLogRoots(a.LogRoots)
 	if err != nil {
 		return stapler.Config{}, err
@@ -120,6 +126,7 @@ func (a *App) staplerConfig() (stapler.Config, error) {
 	}
 	return stapler.Config{
 		Logs:            logs,
+		Committees:      committees,
 		LogRoots:        poolOf(roots),
 		Carrier:         a.Carrier,
 		Compact:         a.Compact,
@@ -162,26 +169,6 @@ func loadApp[T caddy.App](load func(string) (any, error), name string) (app T, e
 		return app, fmt.Errorf("the %s app is a %T, not a %T", name, loaded, app)
 	}
 	return app, nil
-}
-
-var errNoLog = errors.New("no log is configured: give the path of its log.json")
-
-func loadLogs(paths []string) ([]*proof.Log, error) {
-	if len(paths) == 0 {
-		return nil, errNoLog
-	}
-	logs := make([]*proof.Log, len(paths))
-	for i, path := range paths {
-		path, err := caddy.NewReplacer().ReplaceOrErr(path, true, true)
-		if err != nil {
-			return nil, fmt.Errorf("log %s: %w", paths[i], err)
-		}
-		logs[i], err = proof.LoadLog(path)
-		if err != nil {
-			return nil, err
-		}
-	}
-	return logs, nil
 }
 
 var (

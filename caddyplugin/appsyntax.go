@@ -1,6 +1,8 @@
 package caddyplugin
 
 import (
+	"slices"
+
 	"github.com/caddyserver/caddy/v2/caddyconfig"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
@@ -24,6 +26,7 @@ func parseGlobalOption(d *caddyfile.Dispenser, earlier any) (any, error) {
 //
 //	ctstaple {
 //		log <file...>
+//		committee <file...>
 //		log_roots <file>
 //		carrier x509|tls
 //		compact
@@ -45,8 +48,10 @@ func (a *App) UnmarshalCaddyfile(d *caddyfile.Dispenser) error {
 		}
 		return s.Close()
 	}
-	return block{check: check, logs: &a.Logs, logRoots: &a.LogRoots, options: map[string]option{
+	paths := func() []string { return slices.Concat(a.Logs, a.Committees, []string{a.LogRoots}) }
+	return block{check: check, paths: paths, options: map[string]option{
 		"log":              logsOption(&a.Logs),
+		"committee":        committeesOption(&a.Committees),
 		"log_roots":        logRootsOption(&a.LogRoots),
 		"carrier":          single(func(arg string) error { return a.Carrier.UnmarshalText([]byte(arg)) }),
 		"compact":          flagOption(&a.Compact),

@@ -14,11 +14,10 @@ import (
 
 // A block is a name and, in braces, options that take one line each.
 type block struct {
-	options  map[string]option
-	other    func(caddyfile.Segment) error // nil if no other option is allowed
-	logs     *[]string                     // the paths read so far; check is skipped if one has a placeholder
-	logRoots *string                       // likewise
-	check    func() error                  // of the options together
+	options map[string]option
+	other   func(caddyfile.Segment) error // nil if no other option is allowed
+	paths   func() []string               // of the files named so far; check is skipped if one has a placeholder
+	check   func() error                  // of the options together
 }
 
 // An option stores the arguments of one line.
@@ -35,7 +34,7 @@ func (b block) parse(d *caddyfile.Dispenser) error {
 			return err
 		}
 	}
-	if slices.ContainsFunc(*b.logs, hasPlaceholder) || hasPlaceholder(*b.logRoots) {
+	if slices.ContainsFunc(b.paths(), hasPlaceholder) {
 		return nil
 	}
 	return at(start, b.check())
@@ -71,17 +70,6 @@ func at(token caddyfile.Token, err error) error {
 
 // hasPlaceholder reports whether a path is known only when Caddy runs.
 func hasPlaceholder(path string) bool { return strings.Contains(path, "{") }
-
-func logsOption(paths *[]string) option {
-	return func(args []string) error {
-		*paths = append(*paths, args...)
-		if slices.ContainsFunc(args, hasPlaceholder) {
-			return nil
-		}
-		_, err := loadLogs(args)
-		return err
-	}
-}
 
 func namesOption(names *[]string) option {
 	return func(args []string) error {

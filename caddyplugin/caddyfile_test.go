@@ -16,11 +16,13 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
+	"github.com/ctstaple/ctstaple/internal/test/cosigntest"
 	"github.com/ctstaple/ctstaple/logtest"
 )
 
 func TestMistakesAreReportedWithTheirLine(t *testing.T) {
 	log := logtest.New(t, logtest.Config{}).File()
+	foreign := cosigntest.Serve(t, logtest.New(t, logtest.Config{}).Identity(), 1, 1).File
 	const (
 		global = "{\nctstaple {\n%s\n}\n}"                                                         // options from line 3
 		proxy  = "a.example {\nreverse_proxy b.example:443 {\ntransport ctstaple {\n%s\n}\n}\n}"   // 4
@@ -34,6 +36,11 @@ func TestMistakesAreReportedWithTheirLine(t *testing.T) {
 		{global, "log", "no log is configured", 3},
 		{global, "log /no/such/log.json", "/no/such/log.json", 3},
 		{global, "log LOG LOG", "listed twice", 2},
+		{global, "log LOG\ncommittee", "path of a committee.json", 4},
+		{global, "log LOG\ncommittee LOG", "this is a log.json file", 4},
+		{global, "log LOG\ncommittee " + foreign, "which is not configured", 2},
+		{client, "log LOG\ncommittee " + foreign, "which is not in Logs", 4},
+		{proxy, "log LOG\ncommittee /no/such/committee.json", "/no/such/committee.json", 5},
 		{global, "log LOG\ncarier tls", `unknown option "carier"`, 4},
 		{global, "log LOG\ncarrier dns", "x509 or tls", 4},
 		{global, "log LOG\ncarrier tls\ncarrier x509", "set twice", 5},
@@ -155,7 +162,7 @@ func FuzzGlobalOption(f *testing.F) {
 		tokens, err := caddyfile.Tokenize([]byte("ctstaple {\nlog "+log+"\n"+options+"\n}"), "Caddyfile")
 		var parsed, decoded App
 		// The fuzzer is not to pick files to read.
-		if err != nil || strings.Contains(options, "log") || parsed.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens)) != nil {
+		if err != nil || strings.Contains(options, "log") || strings.Contains(options, "committee") || parsed.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens)) != nil {
 			return
 		}
 		encoded, err := json.Marshal(&parsed)

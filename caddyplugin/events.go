@@ -56,6 +56,12 @@ func eventData(e *stapler.Event) map[string]any {
 	if e.Log != nil {
 		data["log"] = e.Log.URL()
 	}
+	if e.Committee != nil {
+		data["committee"] = committeeName(e.Committee)
+	}
+	if e.Member != nil {
+		data["cosigner"] = e.Member.Name()
+	}
 	if e.Err != nil {
 		data["error"] = e.Err.Error()
 	}

@@ -16,7 +16,10 @@ type Policy struct {
 	// Paths of the log.json files of the logs whose staples count.
 	Logs []string `json:"logs,omitempty"`
 
-	// Path of a file of CAs to trust for the logs' own HTTPS, besides the system's.
+	// Paths of committee.json files. A log's staples then count only if one of its committees cosigned them.
+	Committees []string `json:"committees,omitempty"`
+
+	// Path of a file of CAs to trust for the logs' and the cosigners' own HTTPS, besides the system's.
 	LogRoots string `json:"log_roots,omitempty"`
 
 	// How many different logs must vouch for a certificate. Default: 1.
@@ -53,8 +56,13 @@ func (p *Policy) verifierConfig() (verifier.Config, error) {
 	if err != nil {
 		return verifier.Config{}, err
 	}
+	committees, err := loadCommittees(p.Committees)
+	if err != nil {
+		return verifier.Config{}, err
+	}
 	cfg := verifier.Config{
 		Logs:              logs,
+		Committees:        committees,
 		MinLogs:           p.MinLogs,
 		MaxAge:            time.Duration(p.MaxAge),
 		RequirePresence:   p.RequirePresence,

@@ -10,6 +10,7 @@ import (
 //
 //	verifier ctstaple {
 //		log <file...>
+//		committee <file...>
 //		log_roots <file>
 //		min_logs <n>
 //		max_age <duration>
@@ -56,8 +57,10 @@ func (p *Policy) block() block {
 		_, err := p.verifierConfig()
 		return err
 	}
-	return block{check: check, logs: &p.Logs, logRoots: &p.LogRoots, options: map[string]option{
+	paths := func() []string { return slices.Concat(p.Logs, p.Committees, []string{p.LogRoots}) }
+	return block{check: check, paths: paths, options: map[string]option{
 		"log":                logsOption(&p.Logs),
+		"committee":          committeesOption(&p.Committees),
 		"log_roots":          logRootsOption(&p.LogRoots),
 		"min_logs":           countOption(&p.MinLogs),
 		"max_age":            durationOption(&p.MaxAge),

@@ -36,11 +36,12 @@ func newVerifierSpec(ctx caddy.Context, p *Policy) (*verifierSpec, error) {
 	}
 	// The policy has only the paths of its files, and a reload may find other contents there.
 	key, err := json.Marshal(struct {
-		Module caddy.ModuleID
-		Policy *Policy
-		Logs   []*proof.Log
-		Roots  [][]byte
-	}{Module: ctx.Module().CaddyModule().ID, Policy: p, Logs: cfg.Logs, Roots: chain.Chain(roots).Raw()})
+		Module     caddy.ModuleID
+		Policy     *Policy
+		Logs       []*proof.Log
+		Committees []*proof.Committee
+		Roots      [][]byte
+	}{Module: ctx.Module().CaddyModule().ID, Policy: p, Logs: cfg.Logs, Committees: cfg.Committees, Roots: chain.Chain(roots).Raw()})
 	if err != nil {
 		return nil, err
 	}

@@ -3,6 +3,7 @@ package stapler
 import (
 	"cmp"
 	"errors"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -150,7 +151,7 @@ func (p *publisher) expecting(c *cert, f *facts, now time.Time) bool {
 			return true
 		}
 	}
-	return false
+	return !c.stored.isLoaded() && slices.ContainsFunc(f.ballots, func(b ballot) bool { return !stapling.Servable(b.cosigned.Proofs, now) })
 }
 
 // worthWaiting reports whether c has no valid bundle, but may have one soon.
