@@ -147,11 +147,11 @@ func (x *Index) MayHaveFingerprint(fingerprint entry.Digest) iter.Seq[uint64] {
 // WithKey returns the newest certificates of a public key, at most limit of them.
 func (x *Index) WithKey(key entry.Digest, limit int) (ids []proof.CertID, err error) {
 	err = x.published.ask(func(v state.View) error {
-		for id, err := range v.WithKey(key) {
+		for c, err := range v.WithKey(key, v.Size()) {
 			if err != nil || len(ids) == limit {
 				return err
 			}
-			ids = append(ids, id)
+			ids = append(ids, c.ID)
 		}
 		return nil
 	})

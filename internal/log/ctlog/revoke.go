@@ -112,12 +112,13 @@ func (r *Revoker) revoke(ctx context.Context, s *subject, authority []byte, bloc
 		return err
 	}
 
+	block := &keyBlock{subject: s, authority: authority}
 	return r.sequencer.writeUrgently(ctx, func(ctx context.Context, b *batch) error {
 		stageRevocation(b, s, authority)
 		if !blockKey {
 			return nil
 		}
-		return stageKeyBlock(ctx, b, s, authority)
+		return block.stage(ctx, b)
 	})
 }
 
@@ -139,27 +140,4 @@ func stageLoggedRevocation(ctx context.Context, b *batch, id proof.CertID, autho
 		return errNextBatch
 	}
 	return b.appendLogged(ctx, id, entry.Revoked, authority)
-}
-
-// stageKeyBlock revokes every current certificate with the key of s, over as many batches as that
-// takes. The entry that blocks the key comes last, so no blocked key has a current certificate.
-func stageKeyBlock(ctx context.Context, b *batch, s *subject, authority []byte) error {
-	if b.draft.IsBlocked(s.Key) {
-		return nil
-	}
-	for _, staged := range b.subjects {
-		if staged.Key == s.Key {
-			stageRevocation(b, staged, authority)
-		}
-	}
-	for id, err := range b.base.WithKey(s.Key) {
-		if err != nil {
-			return b.health.halt(err)
-		}
-		if err := stageLoggedRevocation(ctx, b, id, authority); err != nil {
-			return err
-		}
-	}
-	b.append(s, entry.KeyBlocked, authority)
-	return nil
 }

@@ -130,8 +130,8 @@ func (m model) checkAround(t *testing.T, d *Disk, index int) {
 
 	var gotKey, gotMembers []proof.CertID
 	var gotRevocations []uint64
-	for id := range v.WithKey(c.Key) {
-		gotKey = append(gotKey, id)
+	for logged := range v.WithKey(c.Key, v.Size()) {
+		gotKey = append(gotKey, logged.ID)
 	}
 	for member := range d.Members(c.Family) {
 		gotMembers = append(gotMembers, member.ID)

@@ -79,6 +79,13 @@ type Writer interface {
 	Distrust()
 }
 
+// Logged is a certificate that has entries.
+type Logged struct {
+	ID     proof.CertID
+	Status proof.Status
+	Slot   uint64 // the index of the first
+}
+
 // A View is everything under one head.
 type View interface {
 	// Head is nil only in the writer's view.
@@ -115,8 +122,9 @@ type Certificates interface {
 	// Presence is Find, with the certificate's path in the search tree.
 	Presence(proof.CertID) (status proof.Status, slot int, path proof.Presence)
 
-	// WithKey yields the certificates of a public key, newest first, or an error if the index is damaged.
-	WithKey(entry.Digest) iter.Seq2[proof.CertID, error]
+	// WithKey yields the certificates of a public key whose slots are before end, newest first, or an
+	// error if the index is damaged.
+	WithKey(key entry.Digest, end uint64) iter.Seq2[Logged, error]
 
 	IsBlocked(key entry.Digest) bool
 	Count(proof.Status) int

@@ -2,6 +2,7 @@ package state
 
 import (
 	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"iter"
@@ -144,16 +145,21 @@ func (t *tables) IsBlocked(key entry.Digest) bool {
 	return blocked
 }
 
-func (t *tables) WithKey(key entry.Digest) iter.Seq2[proof.CertID, error] {
-	return func(yield func(proof.CertID, error) bool) {
-		for found := range t.db.ScanPrefix(digestKey(tableByKey, key)) {
+func (t *tables) WithKey(key entry.Digest, end uint64) iter.Seq2[Logged, error] {
+	return func(yield func(Logged, error) bool) {
+		if end == 0 {
+			return
+		}
+		newest := binary.BigEndian.AppendUint64(digestKey(tableByKey, key), ^(end - 1))
+		for found := range t.db.Scan(newest, cache.PrefixEnd(digestKey(tableByKey, key))) {
 			slot := ^lastNumber(found)
 			id := t.entry(slot).id
-			if status, own := t.Find(id); status == proof.Unknown || own != int(slot) {
-				yield(proof.CertID{}, errors.New("the index of certificates by key is damaged"))
+			status, own := t.Find(id)
+			if status == proof.Unknown || own != int(slot) {
+				yield(Logged{}, errors.New("the index of certificates by key is damaged"))
 				return
 			}
-			if !yield(id, nil) {
+			if !yield(Logged{ID: id, Status: status, Slot: slot}, nil) {
 				return
 			}
 		}
