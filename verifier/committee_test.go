@@ -115,6 +115,22 @@ func TestUncosignedSessionIsNotResumed(t *testing.T) {
 	})
 }
 
+// Servers that share ticket keys may get a committee one after the other.
+func TestUncosignedTicketIsNotHonoured(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	lax, strict := newVerifier(t, log, verifier.Config{}), newVerifier(t, log, under(newCommittee(t, log)))
+	identity := newSlot(log.Staple(log.Issue(host), x509ext.X509))
+
+	for _, version := range []uint16{tls.VersionTLS12, tls.VersionTLS13} {
+		client, server := mutualConfigs(log, version, identity)
+		server.SetSessionTicketKeys([][32]byte{{1}})
+		wantHandshake(t, client, lax.ServerTLSConfig(server), full)
+		wantHandshake(t, client, lax.ServerTLSConfig(server), resumed)
+		_, err := connect(client, strict.ServerTLSConfig(server))
+		wantErr(t, err, verifier.ErrNotCosigned)
+	}
+}
+
 func TestVerdictNamesTheSigners(t *testing.T) {
 	log := logtest.New(t, logtest.Config{})
 	committee := newCommittee(t, log)
