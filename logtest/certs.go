@@ -54,6 +54,13 @@ func (l *Log) Submit(cert tls.Certificate) {
 // Revoke revokes cert with its own key.
 func (l *Log) Revoke(cert tls.Certificate) {
 	l.tb.Helper()
+	certs, request := l.withdrawal(cert)
+	_, err := l.client.Revoke(context.Background(), certs, request)
+	l.check(err)
+}
+
+func (l *Log) withdrawal(cert tls.Certificate) ([]*x509.Certificate, proof.RevocationRequest) {
+	l.tb.Helper()
 	certs, identified := l.identify(cert)
 	key, ok := cert.PrivateKey.(crypto.Signer)
 	if !ok {
@@ -61,8 +68,7 @@ func (l *Log) Revoke(cert tls.Certificate) {
 	}
 	request, err := proof.SignRevocation(key, identified.ID, proof.Withdrawn)
 	l.check(err)
-	_, err = l.client.Revoke(context.Background(), certs, request)
-	l.check(err)
+	return certs, request
 }
 
 // Status returns cert's status in the log.
@@ -84,8 +90,12 @@ func (l *Log) prove(cert tls.Certificate) *logclient.Proofs {
 func (l *Log) Staple(cert tls.Certificate, carrier x509ext.Carrier) tls.Certificate {
 	l.tb.Helper()
 	l.Submit(cert)
-	proofs := l.prove(cert)
-	staple, err := x509ext.Staple{Head: proofs.Head.Signed(), Currency: proofs.Currency, Presence: proofs.Presence}.Marshal()
+	return l.attach(cert, carrier, l.prove(cert))
+}
+
+func (l *Log) attach(cert tls.Certificate, carrier x509ext.Carrier, proofs *logclient.Proofs, cosignatures ...proof.Cosignature) tls.Certificate {
+	l.tb.Helper()
+	staple, err := x509ext.Staple{Head: proofs.Head.Signed(), Currency: proofs.Currency, Presence: proofs.Presence, Cosignatures: cosignatures}.Marshal()
 	l.check(err)
 	if carrier == x509ext.TLS {
 		cert.SignedCertificateTimestamps = append(slices.Clip(cert.SignedCertificateTimestamps), x509ext.NewSCT(staple))

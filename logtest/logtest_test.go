@@ -1,13 +1,17 @@
 package logtest_test
 
 import (
+	"crypto/tls"
+	"errors"
 	"net/http"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/ctstaple/ctstaple/internal/test/tlstest"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
+	"github.com/ctstaple/ctstaple/verifier"
 	"github.com/ctstaple/ctstaple/x509ext"
 )
 
@@ -80,5 +84,41 @@ func TestSiblingsShareACarrierAndAClock(t *testing.T) {
 		if err != nil || staple.Head.Log != log.Identity().ID().Hint() || time.Until(staple.Head.Time) < 23*time.Hour {
 			t.Errorf("staple %d: head %+v, %v", i, staple.Head, err)
 		}
+	}
+}
+
+func TestCommittee(t *testing.T) {
+	log := logtest.New(t, logtest.Config{})
+	committee := log.StartCommittee(2, 3)
+	loaded, err := proof.LoadCommittee(committee.File())
+	if err != nil {
+		t.Fatal(err)
+	}
+	v, err := verifier.New(verifier.Config{Logs: []*proof.Log{log.Identity()}, Committees: []*proof.Committee{loaded}, Now: log.Now})
+	if err != nil {
+		t.Fatal(err)
+	}
+	handshake := func(cert tls.Certificate) error {
+		client := v.TLSConfig(&tls.Config{RootCAs: log.Roots(), ServerName: "example.com", Time: log.Now})
+		_, err := tlstest.Handshake(t, client, &tls.Config{Certificates: []tls.Certificate{cert}})
+		return err
+	}
+
+	cert := log.Issue("example.com")
+	if err := handshake(log.Staple(cert, x509ext.X509)); !errors.Is(err, verifier.ErrNotCosigned) {
+		t.Errorf("the log's word alone: %v", err)
+	}
+	for member := range 3 {
+		committee.Stop(member)
+		log.Advance(5 * time.Hour)
+		if err := handshake(committee.Staple(cert, x509ext.TLS)); err != nil {
+			t.Errorf("without member %d: %v", member, err)
+		}
+		committee.Start(member)
+	}
+
+	committee.Revoke(cert)
+	if status := log.Status(cert); status != proof.Revoked {
+		t.Errorf("after the members have passed it on, the certificate is %v", status)
 	}
 }

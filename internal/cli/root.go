@@ -71,8 +71,15 @@ such name, an alert); 2 if the command could not tell (usage, file, network).`
 	log.AddCommand(newMoveCommand(out))
 	log.AddCommand(newRecoverCommand(out))
 
+	cosigner := group("cosigner", "Create and run a member of a committee", `  ctstaple cosigner init --dir alpha --url https://alpha.example.com --log log.json
+  ctstaple cosigner serve --dir alpha --listen 127.0.0.1:8081`)
+	cosigner.AddCommand(newCosignerInitCommand(in, out))
+	cosigner.AddCommand(newCosignerServeCommand(in, out))
+
 	root.AddCommand(newDemoCommand(out))
 	root.AddCommand(log)
+	root.AddCommand(cosigner)
+	root.AddCommand(newCommitteeCommand(out))
 	root.AddCommand(newSubmitCommand(in, out))
 	root.AddCommand(newRevokeCommand(in, out))
 	root.AddCommand(newStatusCommand(in, out))

@@ -7,7 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/ctstaple/ctstaple/logtest"
+	"github.com/ctstaple/ctstaple/internal/pki/testca"
+	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -32,7 +33,10 @@ func golden(tb testing.TB) (*proof.Log, map[Kind][]byte) {
 
 func TestGoldenFilesConvictTheirLogOnly(t *testing.T) {
 	log, files := golden(t)
-	other := logtest.New(t, logtest.Config{}).Identity()
+	other, err := proof.NewLog(log.URL(), &testca.NewKey().PublicKey, accumulator.GenerateSecret().Public().Bytes(), log.ValidFor())
+	if err != nil {
+		t.Fatal(err)
+	}
 	for kind, data := range files {
 		f, err := Parse(data)
 		if err != nil || f.Kind != kind {

@@ -38,7 +38,7 @@ type Config struct {
 	CacheDir   string
 	CacheBytes int64
 
-	Meet func(replay.Entry, chain.Chain) // as for replay.Config
+	Meet func(replay.Entry, chain.Chain) error // as for replay.Config
 
 	Light      bool          // fetch and replay no entries
 	StallAfter time.Duration // how long the log may be silent or away

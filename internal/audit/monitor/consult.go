@@ -7,6 +7,7 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/audit/alert"
 	"github.com/ctstaple/ctstaple/internal/audit/replay"
+	"github.com/ctstaple/ctstaple/internal/audit/state"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -49,11 +50,19 @@ type Record struct {
 // Confirm checks that a head is of the monitor's history, and replays the log up to it if it must.
 // It compares heads as a poll does, so an error may be ErrMisbehaved.
 func (m *Monitor) Confirm(ctx context.Context, head proof.SignedHead) error {
+	return m.between(ctx, func(ctx context.Context) error { return m.judge.Confirm(ctx, head) })
+}
+
+// CatchUp is the part of a poll that follows the log.
+func (m *Monitor) CatchUp(ctx context.Context) error { return m.between(ctx, m.judge.CatchUp) }
+
+// between runs a step between polls, and commits what it has staged.
+func (m *Monitor) between(ctx context.Context, step func(context.Context) error) error {
 	if err := m.turn.await(ctx); err != nil {
 		return err
 	}
 	defer m.turn.release()
-	err := m.judge.Confirm(ctx, head)
+	err := step(ctx)
 	return errors.Join(err, m.folder.Commit(ctx))
 }
 
@@ -91,26 +100,24 @@ func (m *Monitor) recordOf(ctx context.Context, id proof.CertID) (Record, error)
 
 // Raise saves an alert for the next poll to deliver, unless one with this key has been raised.
 func (m *Monitor) Raise(ctx context.Context, key string, a alert.Alert) (isNew bool, _ error) {
-	if err := m.turn.await(ctx); err != nil {
-		return false, err
-	}
-	defer m.turn.release()
-	if m.outbox.Raised(key) {
-		return false, nil
-	}
-	m.outbox.Raise(key, a)
-	return true, m.folder.Commit(ctx)
+	err := m.between(ctx, func(context.Context) error {
+		isNew = !m.outbox.Raised(key)
+		m.outbox.Raise(key, a)
+		return nil
+	})
+	return isNew, err
 }
 
 // A misbehaviourTap tells of each proof of misbehaviour on its way to the outbox.
 type misbehaviourTap struct {
 	alert.Raiser
-	tell func(finding string) // may be nil
+	folder *state.Folder
+	tell   func(finding string) error // may be nil
 }
 
 func (t misbehaviourTap) Raise(key string, a alert.Alert) {
 	if a.Kind == alert.Misbehaviour && t.tell != nil {
-		t.tell(a.Message)
+		_ = t.folder.Fail(t.tell(a.Message)) // the next Commit reports it
 	}
 	t.Raiser.Raise(key, a)
 }

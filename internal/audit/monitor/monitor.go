@@ -64,9 +64,9 @@ type Config struct {
 	RetryPause time.Duration // before the first retry of a request that the log puts off
 
 	// These are for a cosigner. Meet is as for replay.Config. OnMisbehaviour is told each proved
-	// finding before the state folder is.
-	Meet           func(replay.Entry, chain.Chain)
-	OnMisbehaviour func(finding string)
+	// finding before the state folder is. If it fails, so does that folder, and the next run finds it again.
+	Meet           func(replay.Entry, chain.Chain) error
+	OnMisbehaviour func(finding string) error
 
 	HTTP   *http.Client
 	Now    func() time.Time
@@ -121,7 +121,7 @@ func assemble(ctx context.Context, cfg Config, folder *state.Folder) (*Monitor, 
 	history := follow.NewHistory(client, folder)
 	j, err := judge.Open(ctx, judge.Config{
 		Log: cfg.Log, Client: client, History: history, Folder: folder,
-		Meet: cfg.Meet, Alerts: misbehaviourTap{Raiser: outbox, tell: cfg.OnMisbehaviour}, EvidenceDir: filepath.Join(cfg.Dir, "evidence"),
+		Meet: cfg.Meet, Alerts: misbehaviourTap{Raiser: outbox, folder: folder, tell: cfg.OnMisbehaviour}, EvidenceDir: filepath.Join(cfg.Dir, "evidence"),
 		CacheDir: filepath.Join(cfg.Dir, "cache", cfg.Log.ID().String()), CacheBytes: cfg.CacheBytes,
 		Light: cfg.Light, StallAfter: cfg.StallAfter, Now: cfg.Now, Logger: cfg.Logger,
 	})

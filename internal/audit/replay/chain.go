@@ -20,44 +20,40 @@ const (
 // A chainChecker checks RuleChain. It is safe for concurrent use.
 type chainChecker struct {
 	good       memo[chain.Chain] // runs of issuers, by their hash, since most entries share a few
-	meet       func(Entry, chain.Chain)
 	signatures sigcheck.Checker
 }
 
-func newChainChecker(meet func(Entry, chain.Chain)) *chainChecker {
-	return &chainChecker{good: memo[chain.Chain]{limit: maxCachedChainBytes}, meet: meet}
+func newChainChecker() *chainChecker {
+	return &chainChecker{good: memo[chain.Chain]{limit: maxCachedChainBytes}}
 }
 
 // check checks that the extra data b is a chain of signatures from the entry's certificate, and
 // yields the entry's ID. Which root it ends at does not matter: the log may have dropped it since.
-func (cc *chainChecker) check(e Entry, b []byte) error {
+func (cc *chainChecker) check(e Entry, b []byte) (chain.Chain, error) {
 	extra, err := entry.ParseExtra(e.Leaf, b)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	first, err := chain.Parse(extra.Chain(e.Leaf)[:1])
 	if err != nil {
-		return err
+		return nil, err
 	}
 	issuers, err := cc.checkIssuers(extra.Issuers)
 	if err != nil {
-		return err
+		return nil, err
 	}
 
 	c := append(chain.Chain{first[0]}, issuers...)
 	if len(c) == 1 && !chain.SelfSigned(c[0]) || len(c) > 1 && !cc.signatures.Signs(c[1], c[0]) {
-		return errors.New("its certificate is not signed by the issuer in its chain")
+		return nil, errors.New("its certificate is not signed by the issuer in its chain")
 	}
 	if logged, err := entry.NewCert(c[0], c.Issuer()); err != nil || !logged.Equal(e.Cert) {
-		return errors.New("its chain is that of another certificate")
+		return nil, errors.New("its chain is that of another certificate")
 	}
 	if id, err := e.Cert.ID(c.Issuer()); err != nil || id != e.ID {
-		return errors.New("its ID is not the one that its certificate and issuer give")
+		return nil, errors.New("its ID is not the one that its certificate and issuer give")
 	}
-	if cc.meet != nil {
-		cc.meet(e, c)
-	}
-	return nil
+	return c, nil
 }
 
 func (cc *chainChecker) checkIssuers(ders [][]byte) (chain.Chain, error) {

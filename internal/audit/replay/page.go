@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
 	"github.com/ctstaple/ctstaple/proof"
@@ -80,6 +81,7 @@ type checker struct {
 	chains      *chainChecker
 	authorities *Authorities
 	refetch     func(ctx context.Context, index uint64) ([]byte, error)
+	meet        func(Entry, chain.Chain) error
 }
 
 // checkPages reads pages in one goroutine, and checks them in another that has all cores help it.
@@ -145,16 +147,20 @@ func (c *checker) checkChainAndAuthority(ctx context.Context, page Page, e Entry
 	if err != nil {
 		return nil, err
 	}
-	err = c.chains.check(e, extra)
+	sound, err := c.chains.check(e, extra)
 	if err != nil && c.refetch != nil {
 		extra, err = c.refetch(ctx, e.Index)
 		if err != nil {
 			return nil, err
 		}
-		err = c.chains.check(e, extra)
+		sound, err = c.chains.check(e, extra)
 	}
 	if err != nil {
 		faults = append(faults, &Fault{Index: e.Index, Rule: RuleChain, Err: err})
+	} else if c.meet != nil {
+		if err := c.meet(e, sound); err != nil {
+			return nil, err
+		}
 	}
 
 	err = c.authorities.Check(ctx, e)

@@ -29,7 +29,8 @@ type Config struct {
 	Refetch func(ctx context.Context, index uint64) ([]byte, error)
 
 	// Meet is shown each sound chain before its entry is applied. It is called from several goroutines.
-	Meet func(Entry, chain.Chain)
+	// After an error, the entry counts as unread.
+	Meet func(Entry, chain.Chain) error
 }
 
 // A Replayer holds the state that a log's first entries lead to. It is for one goroutine.
@@ -61,7 +62,8 @@ func New(cfg Config) *Replayer {
 	r := &Replayer{log: cfg.Log.ID(), cache: cfg.Cache}
 	r.checker = &checker{
 		key:         must(accumulator.ParsePublicKey(cfg.Log.AccumulatorKey())),
-		chains:      newChainChecker(cfg.Meet),
+		chains:      newChainChecker(),
+		meet:        cfg.Meet,
 		authorities: NewAuthorities(cfg.Blobs),
 		refetch:     cfg.Refetch,
 	}

@@ -8,7 +8,6 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"encoding/json"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -87,10 +86,10 @@ func (d Dir) Init(url string, roots []*x509.Certificate, validFor time.Duration)
 	if err := d.initRoots(roots); err != nil {
 		return nil, err
 	}
-	if err := writeKey(d.signingKeyFile(), signingKeyType, keyDER); err != nil {
+	if err := fileio.CreateKey(d.signingKeyFile(), signingKeyType, keyDER); err != nil {
 		return nil, err
 	}
-	if err := writeKey(d.accumulatorKeyFile(), accumulatorKeyType, secret.Bytes()); err != nil {
+	if err := fileio.CreateKey(d.accumulatorKeyFile(), accumulatorKeyType, secret.Bytes()); err != nil {
 		return nil, err
 	}
 	if err := fileio.Create(d.LogFile(), description, 0o644); err != nil {
@@ -133,7 +132,7 @@ func (d Dir) Roots() (_ *chain.Roots, warnings []error, err error) {
 
 // Keys reads the secrets.
 func (d Dir) Keys() (keys ctlog.Keys, err error) {
-	der, err := readKey(d.signingKeyFile(), signingKeyType)
+	der, err := fileio.ReadKey(d.signingKeyFile(), signingKeyType)
 	if err != nil {
 		return keys, err
 	}
@@ -143,7 +142,7 @@ func (d Dir) Keys() (keys ctlog.Keys, err error) {
 		return keys, fmt.Errorf("%s does not hold an ECDSA key", d.signingKeyFile())
 	}
 
-	der, err = readKey(d.accumulatorKeyFile(), accumulatorKeyType)
+	der, err = fileio.ReadKey(d.accumulatorKeyFile(), accumulatorKeyType)
 	if err != nil {
 		return keys, err
 	}
@@ -152,24 +151,4 @@ func (d Dir) Keys() (keys ctlog.Keys, err error) {
 		return keys, fmt.Errorf("%s: %w", d.accumulatorKeyFile(), err)
 	}
 	return keys, nil
-}
-
-func writeKey(path, blockType string, key []byte) error {
-	return fileio.Create(path, pem.EncodeToMemory(&pem.Block{Type: blockType, Bytes: key}), 0o600)
-}
-
-func readKey(path, blockType string) ([]byte, error) {
-	data, err := fileio.ReadFile(path, 64<<10)
-	if err != nil {
-		return nil, err
-	}
-	data, err = fileio.DecodeText(data)
-	if err != nil {
-		return nil, err
-	}
-	block, _ := pem.Decode(data)
-	if block == nil || block.Type != blockType {
-		return nil, fmt.Errorf("%s does not hold a PEM block of type %q", path, blockType)
-	}
-	return block.Bytes, nil
 }

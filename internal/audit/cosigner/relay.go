@@ -1,0 +1,127 @@
+package cosigner
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"strings"
+	"sync/atomic"
+
+	"github.com/ctstaple/ctstaple/internal/crlwatch"
+	"github.com/ctstaple/ctstaple/internal/pki/crl"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
+	"github.com/ctstaple/ctstaple/internal/store"
+	"github.com/ctstaple/ctstaple/proof"
+)
+
+// prefixRelay and a veto's name are the key of a request that the log has yet to take.
+const prefixRelay = "relay/"
+
+// A relay passes on to the log the revocations that came straight to the cosigner, for the sake of
+// clients that know no committee. sendAll is for one goroutine, and the rest for any.
+type relay struct {
+	store    store.Store
+	log      *api.Client
+	crls     *crlwatch.Watcher
+	families *families
+	logger   *slog.Logger
+
+	wanted  chan struct{}         // has a value if sendAll should run soon
+	waiting atomic.Int64          // revocations that the last sendAll left over
+	sent    map[entry.Digest]bool // the lists that the log has answered about in this run
+}
+
+func (r *relay) wake() {
+	select {
+	case r.wanted <- struct{}{}:
+	default:
+	}
+}
+
+func (r *relay) queue(ctx context.Context, name string, in *api.Revoke) error {
+	encoded, err := json.Marshal(in)
+	if err != nil {
+		return err
+	}
+	return r.store.Put(ctx, prefixRelay+name, encoded)
+}
+
+// sendRequest returns nil if the log has taken the request behind a veto, now or before.
+func (r *relay) sendRequest(ctx context.Context, name string) error {
+	encoded, err := get(ctx, r.store, prefixRelay+name)
+	if err != nil || encoded == nil {
+		return err
+	}
+	var in api.Revoke
+	if err := json.Unmarshal(encoded, &in); err != nil {
+		return err
+	}
+	request, err := proof.ParseRevocationRequest(in.Request)
+	if err != nil {
+		return err
+	}
+
+	if _, err := r.log.Revoke(ctx, in.Chain, request); err != nil {
+		return fmt.Errorf("the revocation of %v: %w", request.ID, err)
+	}
+	return r.store.Delete(ctx, prefixRelay+name)
+}
+
+// sendList offers a list once. It is offered again only if the log gave no verdict on it.
+func (r *relay) sendList(ctx context.Context, list crl.Verified) error {
+	der, err := store.OpenBlob(ctx, r.store, list.Hash)
+	if err != nil {
+		return err
+	}
+	_, err = r.log.PushCRL(ctx, der, r.families.issuersOf(list.Signer).Raw())
+	if isVerdict(err) {
+		r.logger.Warn("the log refuses a CRL, which this cosigner goes by all the same", "issuer", list.Issuer(), "cause", err)
+		return nil
+	}
+	return err
+}
+
+// isVerdict tells the log's refusal of one revocation from its failure to take any.
+func isVerdict(err error) bool {
+	answer, ok := errors.AsType[*api.Error](err)
+	return ok && answer.Refusal.Code != "" && answer.Status < http.StatusInternalServerError && answer.Status != http.StatusTooManyRequests
+}
+
+// sendAll returns the first failure.
+func (r *relay) sendAll(ctx context.Context) (failure error) {
+	keys, err := r.store.Keys(ctx, prefixRelay)
+	if err != nil {
+		return err
+	}
+	var left int64
+	isAway := false // so that a log that hangs is waited for only once
+	try := func(send func() error) (sent bool) {
+		err := failure
+		if !isAway {
+			err = send()
+		}
+		if err != nil {
+			left++
+			isAway = isAway || !isVerdict(err)
+		}
+		if failure == nil {
+			failure = err
+		}
+		return err == nil
+	}
+
+	for _, key := range keys {
+		try(func() error { return r.sendRequest(ctx, strings.TrimPrefix(key, prefixRelay)) })
+	}
+	sent := make(map[entry.Digest]bool)
+	for _, list := range r.crls.Pushed() {
+		sent[list.Hash] = r.sent[list.Hash] || try(func() error { return r.sendList(ctx, list) })
+	}
+	r.sent = sent
+	r.waiting.Store(left)
+	return failure
+}
