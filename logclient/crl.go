@@ -8,6 +8,7 @@ import (
 	"io"
 	"sync"
 
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 )
@@ -19,12 +20,7 @@ import (
 // If the log has no certificate from the list's issuer, issuers must lead from that issuer to one
 // of the log's roots. Only the CA certificates among them are sent. Each list may take 20 minutes.
 func (c *Client) PushCRL(ctx context.Context, list io.Reader, issuers []*x509.Certificate) (revoked int, err error) {
-	var ders [][]byte
-	for _, cert := range issuers {
-		if cert.IsCA {
-			ders = append(ders, cert.Raw)
-		}
-	}
+	ders := chain.Chain(issuers).CAs().Raw()
 	// Only the lists are sent, whatever else their file holds. They go one by one, as every log takes them.
 	var refusals []error
 	var sent int

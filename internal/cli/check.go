@@ -57,6 +57,7 @@ Exit status 1 means that the server's chain or its staples are refused.`,
 	flags.BoolVar(&c.policy.RequirePresence, "require-presence", false, "refuse compact staples")
 	flags.StringVar(&c.connect, "connect", "", "dial this `host:port` directly, to check one server of several")
 	flags.DurationVar(&c.timeout, "timeout", 15*time.Second, "how long the handshake may take")
+	in.addCommitteeFlag(cmd, "require its cosignature")
 	flags.BoolVar(&c.askLogs, "ask-logs", false, "also ask each log for the certificate's present status")
 	return cmd
 }
@@ -67,6 +68,10 @@ func (c *checkCommand) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	c.policy.Logs, err = c.in.logs()
+	if err != nil {
+		return err
+	}
+	c.policy.Committees, err = c.in.committees()
 	if err != nil {
 		return err
 	}

@@ -41,6 +41,7 @@ type checkedStaple struct {
 	ValidUntil    time.Time       `json:"valid_until,omitzero"`
 	Code          string          `json:"code,omitempty"`
 	Reason        string          `json:"reason,omitempty"`
+	Cosignature   *cosignedResult `json:"cosignature,omitempty"`
 }
 
 type checkedLog struct {
@@ -66,6 +67,10 @@ func newCheckResult(addr string, cs tls.ConnectionState, verdict verifier.Verdic
 		if s.Head != nil {
 			c.HeadSize = s.Head.Size()
 			c.HeadTime = s.Head.Time()
+		}
+		if s.Committee != nil {
+			signers, _ := s.Committee.Signers(s.Cosignature) // it has been verified
+			c.Cosignature = new(newCosignedResult(s.Committee, signers))
 		}
 		r.Staples = append(r.Staples, c)
 	}
@@ -104,6 +109,8 @@ func explainRefusal(err error) (code, reason string) {
 		return "from_future", reason
 	case errors.Is(err, verifier.ErrNoPresence):
 		return "no_presence", reason
+	case errors.Is(err, verifier.ErrNotCosigned):
+		return "not_cosigned", reason
 	case errors.Is(err, verifier.ErrWrongProof):
 		return "wrong_proof", reason
 	case errors.Is(err, verifier.ErrBadSignature):
@@ -173,6 +180,9 @@ func (c checkedStaple) text(now time.Time) string {
 	if !c.HeadTime.IsZero() {
 		s += field("head", fmt.Sprintf("size %d, signed at %s", c.HeadSize, relativeStamp(c.HeadTime, now))) +
 			field("fresh until", relativeStamp(c.ValidUntil, now))
+	}
+	if c.Cosignature != nil {
+		s += field("cosigned by", c.Cosignature.who())
 	}
 	if c.Reason != "" {
 		return s + field("verdict", "does not count: "+certtext.Printable(c.Reason))

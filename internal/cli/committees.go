@@ -49,9 +49,9 @@ func (in *input) committeeClients() ([]*cosigning.Client, error) {
 	return clients, err
 }
 
-// committeesOf returns those of committees that vouch for log.
+// committeesOf returns those of committees that vouch for log, which may be nil.
 func committeesOf(log *proof.Log, committees []*proof.Committee) []*proof.Committee {
-	return slices.DeleteFunc(slices.Clone(committees), func(c *proof.Committee) bool { return c.LogID() != log.ID() })
+	return slices.DeleteFunc(slices.Clone(committees), func(c *proof.Committee) bool { return log == nil || c.LogID() != log.ID() })
 }
 
 // A cosignedResult says which members of a committee signed, or why that is not known.

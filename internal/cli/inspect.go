@@ -24,23 +24,30 @@ type inspectCommand struct {
 
 func newInspectCommand(in *input, out *output) *cobra.Command {
 	c := &inspectCommand{in: in, out: out}
-	return &cobra.Command{
+	cmd := &cobra.Command{
 		Use:   "inspect FILE",
 		Short: "Describe a chain and its staples, a bare staple or a log.json, offline",
 		Long: `Describe a chain and its staples, a bare staple or a log.json, offline.
 
 With --log, the staples of those logs are checked, and exit status 1 means that
-one is invalid. The chain itself is not validated.`,
+one is invalid. The chain itself is not validated. With --committee, exit status 1
+also means that it has cosigned none of its log's staples.`,
 		Example: "  ctstaple inspect --log log.json stapled.pem",
 		Args:    oneArg("the file"),
 		RunE:    c.run,
 	}
+	in.addCommitteeFlag(cmd, "check its cosignatures, and show who signed")
+	return cmd
 }
 
 func (c *inspectCommand) run(_ *cobra.Command, args []string) error {
 	path := args[0]
 	logs, err := c.in.logs()
 	if err != nil && !errors.Is(err, errNoLog) {
+		return err
+	}
+	committees, err := c.in.committees()
+	if err != nil {
 		return err
 	}
 	file, err := c.read(path)
@@ -61,15 +68,19 @@ func (c *inspectCommand) run(_ *cobra.Command, args []string) error {
 		if err != nil {
 			return fmt.Errorf("%s: %w", path, err)
 		}
-		verdict, reason := file.judge(staple, logs)
-		verdicts[verdict] = true
-		r.Staples = append(r.Staples, stapleResult{
+		result := stapleResult{
 			Log: staple.Head.Log.String(), Bytes: len(encoded), PresenceBytes: len(staple.Presence),
-			HeadSize: staple.Head.Size, HeadTime: staple.Head.Time, Verdict: verdict, Reason: reason,
-		})
+			HeadSize: staple.Head.Size, HeadTime: staple.Head.Time,
+		}
+		log := logWithHint(logs, staple.Head.Log)
+		var head *proof.Head
+		head, result.Verdict, result.Reason = file.judge(staple, log)
+		file.judgeCosignatures(&result, staple, head, committeesOf(log, committees))
+		verdicts[result.Verdict] = true
+		r.Staples = append(r.Staples, result)
 	}
 
-	if err := c.out.answer(r, !verdicts[verdictInvalid]); err != nil {
+	if err := c.out.answer(r, !verdicts[verdictInvalid] && !lacksCosignature(r.Staples)); err != nil {
 		return err
 	}
 	if len(logs) > 0 && len(file.staples) > 0 && !verdicts[verdictValid] {
@@ -133,27 +144,26 @@ func inspectChain(file *certfile.File) (*inspectedFile, error) {
 	return f, err
 }
 
-// judge checks one staple as far as the file and the logs given allow.
-func (f *inspectedFile) judge(staple x509ext.Staple, logs []*proof.Log) (verdict, reason string) {
-	log := logWithHint(logs, staple.Head.Log)
+// judge checks one staple as far as the file allows, and returns its head if it is valid. The log may be nil.
+func (f *inspectedFile) judge(staple x509ext.Staple, log *proof.Log) (valid *proof.Head, verdict, reason string) {
 	if log == nil {
-		return verdictUnchecked, "pass this log's log.json with --log"
+		return nil, verdictUnchecked, "pass this log's log.json with --log"
 	}
 	head, err := log.VerifyHead(staple.Head)
 	if err != nil {
-		return verdictInvalid, err.Error()
+		return nil, verdictInvalid, err.Error()
 	}
 	if err := head.CheckFresh(time.Now(), 0, proof.ClockTolerance); err != nil {
-		return verdictInvalid, err.Error()
+		return nil, verdictInvalid, err.Error()
 	}
 
 	if f.id == nil {
-		return verdictUnchecked, "the head is signed and fresh, but the proofs need the certificate and its issuer"
+		return nil, verdictUnchecked, "the head is signed and fresh, but the proofs need the certificate and its issuer"
 	}
 	if err := f.verifyProofs(head, staple); err != nil {
-		return verdictInvalid, err.Error()
+		return nil, verdictInvalid, err.Error()
 	}
-	return verdictValid, "until " + stamp(head.Expiry(0))
+	return head, verdictValid, "until " + stamp(head.Expiry(0))
 }
 
 // verifyProofs checks the proof of currency alone first, so that its failure is the one reported
@@ -207,12 +217,15 @@ type stapleResult struct {
 	HeadTime      time.Time `json:"head_time"`
 	Verdict       string    `json:"verdict"`
 	Reason        string    `json:"reason,omitempty"`
+
+	Cosignatures []cosignedResult `json:"cosignatures,omitempty"`
 }
 
 const (
-	verdictValid     = "valid"
-	verdictInvalid   = "invalid"
-	verdictUnchecked = "not checked"
+	verdictValid      = "valid"
+	verdictInvalid    = "invalid"
+	verdictUnchecked  = "not checked"
+	verdictUncosigned = "not cosigned"
 )
 
 func (r inspectResult) text() (s string) {
@@ -233,6 +246,7 @@ func (r inspectResult) text() (s string) {
 		s += "staple\n" + field("log", st.Log) +
 			stapleSizeField(st.Bytes, st.PresenceBytes) +
 			field("head", fmt.Sprintf("size %d, signed at %s", st.HeadSize, stamp(st.HeadTime))) +
+			cosignedFields(st.Cosignatures) +
 			field("verdict", st.Verdict)
 	}
 	if len(r.Staples) == 0 {

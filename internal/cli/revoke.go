@@ -10,6 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/ctstaple/ctstaple/internal/cosigning"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/proof"
@@ -34,7 +36,10 @@ The key signs a request and is not sent. Name every log that your clients trust,
 even one that has never seen the certificate, or a thief can take it there.
 
 With --crl, the logs revoke what a CA's revocation list names. Anyone may send one.
-Add the CA's chain if a log has no certificate from that CA, or from its present key, yet.`,
+Add the CA's chain if a log has no certificate from that CA, or from its present key, yet.
+
+With --committee, every member is sent the revocation too, even if the log is down.
+Exit status 0 then also means that the members which did not take it are no quorum.`,
 		Example: `  ctstaple revoke --log log.json --key privkey.pem fullchain.pem
   ctstaple revoke --log log.json --key privkey.pem --key-compromise fullchain.pem
   ctstaple revoke --log log.json --crl ca.crl`,
@@ -49,6 +54,7 @@ Add the CA's chain if a log has no certificate from that CA, or from its present
 	cmd.Flags().StringVar(&c.keyFile, "key", "", "`file` with the certificate's private key")
 	cmd.Flags().BoolVar(&c.compromised, "key-compromise", false, "revoke every certificate with this key, and have the key refused from now on")
 	cmd.Flags().StringVar(&c.crlFile, "crl", "", "`file` with one or more CRLs, in DER, PEM or PKCS#7; - is standard input")
+	in.addCommitteeFlag(cmd, "tell each of its members too")
 	cmd.MarkFlagsOneRequired("key", "crl")
 	cmd.MarkFlagsMutuallyExclusive("key", "crl")
 	cmd.MarkFlagsMutuallyExclusive("key-compromise", "crl")
@@ -72,7 +78,7 @@ func (c *revokeCommand) byKey(ctx context.Context, chainFile string) error {
 		reason = proof.KeyCompromise
 	}
 
-	return eachLog(c.in, c.out, func(client *logclient.Client) error {
+	toLog := func(client *logclient.Client) error {
 		cert, err := client.Identify(ctx, certs)
 		if err != nil {
 			return noIfRefused(err)
@@ -86,10 +92,22 @@ func (c *revokeCommand) byKey(ctx context.Context, chainFile string) error {
 			return noIfRefused(err)
 		}
 		return c.out.print(newStatusResult(cert, proofs))
-	})
+	}
+	toCommittee := func(committee *cosigning.Client, log *logclient.Client) ([]cosigning.Receipt, error) {
+		cert, err := log.Identify(ctx, certs)
+		if err != nil {
+			return nil, fmt.Errorf("no member was told, because the certificate's issuer is not known: add it to %s: %w", chainFile, err)
+		}
+		request, err := proof.SignRevocation(key, cert.ID, reason)
+		if err != nil {
+			return nil, err
+		}
+		return committee.Revoke(ctx, chain.Chain(certs).Raw(), request), nil
+	}
+	return c.everywhere(toLog, toCommittee)
 }
 
-// byCRL pushes the CRL to each log. args is empty, or names the file with the CA's chain.
+// byCRL pushes the CRL to each log and cosigner. args is empty, or names the file with the CA's chain.
 func (c *revokeCommand) byCRL(ctx context.Context, args []string) (err error) {
 	var issuers []*x509.Certificate
 	if len(args) > 0 {
@@ -115,13 +133,18 @@ func (c *revokeCommand) byCRL(ctx context.Context, args []string) (err error) {
 		return err
 	}
 
-	return eachLog(c.in, c.out, func(client *logclient.Client) error {
-		revoked, err := pushPatiently(ctx, client, io.NewSectionReader(der, 0, size), issuers)
+	lists := io.NewSectionReader(der, 0, size)
+	toLog := func(client *logclient.Client) error {
+		revoked, err := pushPatiently(ctx, client, lists, issuers)
 		if err != nil {
 			return noIfRefused(err)
 		}
 		return c.out.print(crlResult{Log: client.Log().URL(), Revoked: revoked})
-	})
+	}
+	toCommittee := func(committee *cosigning.Client, _ *logclient.Client) ([]cosigning.Receipt, error) {
+		return committee.PushCRL(ctx, lists, chain.Chain(issuers).CAs().Raw()), nil
+	}
+	return c.everywhere(toLog, toCommittee)
 }
 
 // pushPatiently waits out Retry-After, which the HTTP client cannot do for a stream.

@@ -113,38 +113,6 @@ func (c *Client) AskHead(ctx context.Context, head *proof.Head) (proof.Cosignatu
 	return *outcome.Cosignature, nil
 }
 
-// A Receipt is what one member made of a revocation request.
-type Receipt struct {
-	Member  *proof.Cosigner
-	Err     error // nil if it says that it has stored the request
-	Relayed bool  // it says that the log has the request too
-}
-
-// Revoke sends a revocation request to every member, and waits for them all. The chain is in DER.
-func (c *Client) Revoke(ctx context.Context, chain [][]byte, request proof.RevocationRequest) []Receipt {
-	receipts := make([]Receipt, len(c.members))
-	var wg sync.WaitGroup
-	for i, m := range c.members {
-		wg.Go(func() {
-			out, err := call(ctx, m, func(ctx context.Context) (*api.VetoReceipt, error) { return m.api.Veto(ctx, chain, request) })
-			receipts[i] = Receipt{Member: m.identity, Err: err, Relayed: err == nil && out.Relayed}
-		})
-	}
-	wg.Wait()
-	return receipts
-}
-
-// Stops reports whether so many members have taken a revocation that the others are no quorum.
-func (c *Client) Stops(receipts []Receipt) bool {
-	others := len(c.members)
-	for _, receipt := range receipts {
-		if receipt.Err == nil {
-			others--
-		}
-	}
-	return others < c.committee.Threshold()
-}
-
 // The ways in which a member fails as a whole. One that refuses a whole request says why, with an
 // error that wraps a *refusal.Error.
 var (

@@ -39,6 +39,11 @@ func (c Chain) Raw() [][]byte {
 	return ders
 }
 
+// CAs returns the chain without its end-entity certificates.
+func (c Chain) CAs() Chain {
+	return slices.DeleteFunc(slices.Clone(c), func(cert *x509.Certificate) bool { return !cert.IsCA })
+}
+
 func (c Chain) lacks(der []byte) bool {
 	return !slices.ContainsFunc(c, func(cert *x509.Certificate) bool { return bytes.Equal(cert.Raw, der) })
 }
