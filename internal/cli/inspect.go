@@ -26,8 +26,9 @@ func newInspectCommand(in *input, out *output) *cobra.Command {
 	c := &inspectCommand{in: in, out: out}
 	cmd := &cobra.Command{
 		Use:   "inspect FILE",
-		Short: "Describe a chain and its staples, a bare staple or a log.json, offline",
-		Long: `Describe a chain and its staples, a bare staple or a log.json, offline.
+		Short: "Describe a chain and its staples, a log.json or a committee.json, offline",
+		Long: `Describe a chain and its staples, a bare staple, a log.json, a committee.json or a
+cosigner.json, offline.
 
 With --log, the staples of those logs are checked, and exit status 1 means that
 one is invalid. The chain itself is not validated. With --committee, exit status 1
@@ -59,6 +60,12 @@ func (c *inspectCommand) run(_ *cobra.Command, args []string) error {
 	if file.log != nil {
 		r.Log = new(newLogResult(file.log))
 	}
+	if file.committee != nil {
+		r.Committee = new(newCommitteeResult(file.committee))
+	}
+	if file.cosigner != nil {
+		r.Cosigner = new(newCosignerResult(file.cosigner))
+	}
 	if file.leaf != nil {
 		r.Certificate = new(certtext.Summarize(file.leaf))
 	}
@@ -89,12 +96,14 @@ func (c *inspectCommand) run(_ *cobra.Command, args []string) error {
 	return nil
 }
 
-// An inspectedFile is a log.json, a bare staple, or a chain with any staples.
+// An inspectedFile is a public identity, a bare staple, or a chain with any staples.
 type inspectedFile struct {
-	log     *proof.Log
-	leaf    *x509.Certificate
-	id      *proof.CertID // nil unless the file has the leaf and its issuer
-	staples [][]byte
+	log       *proof.Log
+	committee *proof.Committee
+	cosigner  *proof.Cosigner
+	leaf      *x509.Certificate
+	id        *proof.CertID // nil unless the file has the leaf and its issuer
+	staples   [][]byte
 }
 
 func (c *inspectCommand) read(path string) (*inspectedFile, error) {
@@ -106,7 +115,7 @@ func (c *inspectCommand) read(path string) (*inspectedFile, error) {
 		return &inspectedFile{staples: [][]byte{data}}, nil
 	}
 
-	// JSON may hold PEM, so it is a log.json only if it has no certificate or key.
+	// JSON may hold PEM, so it is an identity only if it has no certificate or key.
 	file, err := certfile.Parse(path, data, c.in.fileOptions(path))
 	if err == nil {
 		return inspectChain(file)
@@ -114,11 +123,11 @@ func (c *inspectCommand) read(path string) (*inspectedFile, error) {
 	if !fileio.IsJSON(data) {
 		return nil, err
 	}
-	log, err := proof.ParseLog(data)
+	identity, err := inspectIdentity(data)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-	return &inspectedFile{log: log}, nil
+	return identity, nil
 }
 
 func inspectChain(file *certfile.File) (*inspectedFile, error) {
@@ -190,6 +199,8 @@ func (f *inspectedFile) verifyProofs(head *proof.Head, staple x509ext.Staple) er
 
 type inspectResult struct {
 	Log         *logResult        `json:"log,omitempty"`
+	Committee   *committeeResult  `json:"committee,omitempty"`
+	Cosigner    *cosignerResult   `json:"cosigner,omitempty"`
 	ID          *proof.CertID     `json:"id,omitempty"`
 	Certificate *certtext.Summary `json:"certificate,omitempty"`
 	Staples     []stapleResult    `json:"staples,omitempty"`
@@ -229,8 +240,13 @@ const (
 )
 
 func (r inspectResult) text() (s string) {
-	if r.Log != nil {
+	switch {
+	case r.Log != nil:
 		return "log\n" + r.Log.fields()
+	case r.Committee != nil:
+		return "committee\n" + r.Committee.fields()
+	case r.Cosigner != nil:
+		return "cosigner\n" + r.Cosigner.fields()
 	}
 	if r.Certificate != nil {
 		id := "unknown, because the issuer is not in the file"
