@@ -284,39 +284,6 @@ func TestCosignaturesOutlastTheStapler(t *testing.T) {
 	}
 }
 
-func TestRotationNeedsNoOutage(t *testing.T) {
-	r, old, cert := newCommitteeRig(t)
-	next := cosigntest.Serve(t, r.Identity(), 3, 4)
-	s := r.stapler(under(old.Committee))
-	r.visitWith(requiring(old.Committee), s, cert, nil)
-	reconfigure := func(committees ...*proof.Committee) {
-		heir := r.stapler(under(committees...))
-		heir.Inherit(s)
-		s.Close()
-		s = heir
-	}
-
-	reconfigure(old.Committee, next.Committee)
-	r.visitWith(requiring(old.Committee), s, cert, nil)
-	r.awaitCosigned(s, 1)
-	for range 2 {
-		r.visitWith(requiring(old.Committee), s, cert, nil)
-		r.visitWith(requiring(next.Committee), s, cert, nil)
-		r.Advance(3 * time.Hour)
-		refresh(t, s)
-		wantStaples(t, s, cert, 1)
-	}
-
-	// The old members may even go before the server is told.
-	old.Set(dead, dead, dead)
-	r.Advance(5 * time.Hour)
-	wantNoQuorum(t, s)
-	r.visitWith(requiring(old.Committee, next.Committee), s, cert, nil)
-	reconfigure(next.Committee)
-	r.visitWith(requiring(next.Committee), s, cert, nil)
-	r.visitWith(requiring(old.Committee), s, cert, verifier.ErrNotCosigned)
-}
-
 func (r *rig) awaitCosigned(s *stapler.Stapler, committee int) {
 	tlstest.Eventually(r.tb, "a cosignature", func() bool { return s.Certificates()[0].Cosignatures[committee].Signers != nil })
 }

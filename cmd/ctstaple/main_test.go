@@ -39,12 +39,15 @@ func TestScripts(t *testing.T) {
 			return os.WriteFile(env.WorkDir+"/roots.pem", certfile.EncodeChain([][]byte{ca.Root.Raw}), 0o644)
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
-			"issue":  func(ts *testscript.TestScript, _ bool, args []string) { issue(ts, ca, args[0], args[1:]) },
-			"exits":  exits,
-			"ready":  ready,
-			"mode":   mode,
-			"concat": concat,
-			"await":  await,
+			"issue":   func(ts *testscript.TestScript, _ bool, args []string) { issue(ts, ca, args[0], args[1:]) },
+			"list":    func(ts *testscript.TestScript, _ bool, args []string) { list(ts, ca, args[0]) },
+			"address": func(ts *testscript.TestScript, _ bool, args []string) { address(t, ts, args) },
+			"https":   https,
+			"exits":   exits,
+			"ready":   ready,
+			"mode":    mode,
+			"concat":  concat,
+			"await":   await,
 		},
 	})
 }
@@ -76,10 +79,18 @@ func eventually(ts *testscript.TestScript, what string, done func() bool) {
 	}
 }
 
-// ready waits for the log at $ADDR.
-func ready(ts *testscript.TestScript, _ bool, _ []string) {
-	eventually(ts, "the log", func() bool {
-		resp, err := http.Get("http://" + ts.Getenv("ADDR") + "/readyz")
+// address VARIABLE... puts a free address in each.
+func address(t *testing.T, ts *testscript.TestScript, variables []string) {
+	for _, variable := range variables {
+		ts.Setenv(variable, testenv.FreeAddr(t))
+	}
+}
+
+// ready [ADDRESS] waits for a cosigner, or for the log at $ADDR.
+func ready(ts *testscript.TestScript, _ bool, args []string) {
+	addr := append(args, ts.Getenv("ADDR"))[0]
+	eventually(ts, addr, func() bool {
+		resp, err := http.Get("http://" + addr + "/readyz")
 		return err == nil && resp.Body.Close() == nil && resp.StatusCode == http.StatusOK
 	})
 }
