@@ -16,7 +16,7 @@ func newDemoCommand(out *output) *cobra.Command {
 	return &cobra.Command{
 		Use:   "demo",
 		Short: "Watch a client accept a good certificate and refuse bad ones",
-		Long: `Run a CA, a log, HTTPS servers and an enforcing client, on loopback and in a
+		Long: `Run a CA, a log, cosigners, HTTPS servers and enforcing clients, on loopback and in a
 temporary folder, and print what happens. It takes a few seconds.`,
 		Example: "  ctstaple demo",
 		Args:    cobra.NoArgs,

@@ -1,5 +1,5 @@
-// Package demo runs a CA, a log, HTTPS servers and an enforcing client on loopback, and reports
-// what happens.
+// Package demo runs a CA, a log, cosigners, HTTPS servers and enforcing clients on loopback, and
+// reports what happens.
 package demo
 
 import (
@@ -57,7 +57,10 @@ func Run(ctx context.Context, onStep func(Step)) (err error) {
 	if err := d.unloggedCertificate(ctx, stapled); err != nil {
 		return err
 	}
-	return d.revokedCertificate(ctx, stapled)
+	if err := d.revokedCertificate(ctx, stapled); err != nil {
+		return err
+	}
+	return d.lyingLog(ctx)
 }
 
 // goodCertificate returns the certificate as its server last sent it, with the staple.
@@ -73,7 +76,7 @@ func (d demo) goodCertificate(ctx context.Context) (tls.Certificate, error) {
 	defer s.Close()
 
 	const title = "A server staples its certificate"
-	state, err := d.visit(ctx, s.Wrap(serving(cert)))
+	state, err := d.visit(ctx, d.verifier, s.Wrap(presenting(cert)))
 	if err != nil {
 		d.report(title, "refused", err.Error())
 		return cert, ErrUnexpected
@@ -93,11 +96,11 @@ func (d demo) unloggedCertificate(ctx context.Context, stapled tls.Certificate) 
 	if err != nil {
 		return err
 	}
-	if err := d.expectRefusal(ctx, "The CA issues another for the same name, and nobody logs it", cert, verifier.ErrNoStaple); err != nil {
+	if err := d.expectRefusal(ctx, d.verifier, "The CA issues another for the same name, and nobody logs it", cert, verifier.ErrNoStaple); err != nil {
 		return err
 	}
 	cert.Certificate = append(cert.Certificate, stapled.Certificate[len(stapled.Certificate)-1])
-	return d.expectRefusal(ctx, "Its server borrows the first certificate's staple", cert, verifier.ErrWrongProof)
+	return d.expectRefusal(ctx, d.verifier, "Its server borrows the first certificate's staple", cert, verifier.ErrWrongProof)
 }
 
 func (d demo) revokedCertificate(ctx context.Context, stapled tls.Certificate) error {
@@ -126,11 +129,20 @@ func (d demo) revokedCertificate(ctx context.Context, stapled tls.Certificate) e
 		return ctx.Err()
 	case <-time.After(time.Until(proofs.Head.Expiry(0))):
 	}
-	return d.expectRefusal(ctx, "The thief's server replays that staple", stapled, verifier.ErrTooOld)
+	return d.expectRefusal(ctx, d.verifier, "The thief's server replays that staple", stapled, verifier.ErrTooOld)
 }
 
-func (d demo) expectRefusal(ctx context.Context, title string, cert tls.Certificate, want error) error {
-	_, err := d.visit(ctx, serving(cert))
+func (d demo) expectAcceptance(ctx context.Context, v *verifier.Verifier, title string, cert tls.Certificate, detail string) error {
+	if _, err := d.visit(ctx, v, presenting(cert)); err != nil {
+		d.report(title, "refused", err.Error())
+		return ErrUnexpected
+	}
+	d.report(title, "accepted", detail)
+	return nil
+}
+
+func (d demo) expectRefusal(ctx context.Context, v *verifier.Verifier, title string, cert tls.Certificate, want error) error {
+	_, err := d.visit(ctx, v, presenting(cert))
 	if err == nil {
 		d.report(title, "accepted", "it should have been refused")
 		return ErrUnexpected

@@ -7,15 +7,19 @@ import (
 	"errors"
 	"io"
 	"log"
+	"log/slog"
 	"net"
 	"net/http"
 	"net/url"
 	"os"
+	"sync/atomic"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/log/logdir"
 	"github.com/ctstaple/ctstaple/internal/log/node"
 	"github.com/ctstaple/ctstaple/internal/pki/testca"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/serving"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/verifier"
 )
@@ -24,6 +28,8 @@ const host = "127.0.0.1"
 
 // A stage is what runs throughout the demo: the CA, the log and the client's verifier.
 type stage struct {
+	dir      string
+	deaf     atomic.Bool // the log drops revocations
 	ca       *testca.CA
 	log      *proof.Log
 	verifier *verifier.Verifier
@@ -43,6 +49,7 @@ func (s *stage) start(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	s.dir = dir
 	s.closers = append(s.closers, func() error { return os.RemoveAll(dir) })
 
 	s.ca, err = testca.New(time.Now)
@@ -62,16 +69,29 @@ func (s *stage) start(ctx context.Context) error {
 		return errors.Join(err, l.Close())
 	}
 
-	ctx, stop := context.WithCancel(ctx)
-	served := make(chan error)
-	go func() { served <- n.Serve(ctx, l) }()
-	s.closers = append(s.closers, func() error {
-		stop()
-		return errors.Join(<-served, n.Close())
+	handler := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if s.deaf.Load() && r.URL.Path == api.PathRevoke {
+			w.WriteHeader(http.StatusBadGateway)
+			return
+		}
+		n.Handler.ServeHTTP(w, r)
 	})
+	s.runUntilClosed(ctx, func(ctx context.Context) error {
+		return serving.Serve(ctx, l, handler, nil, slog.New(slog.DiscardHandler))
+	}, n.Close)
 
 	s.verifier, err = verifier.New(verifier.Config{Logs: []*proof.Log{s.log}})
 	return err
+}
+
+func (s *stage) runUntilClosed(ctx context.Context, serve func(context.Context) error, release func() error) {
+	ctx, stop := context.WithCancel(ctx)
+	served := make(chan error)
+	go func() { served <- serve(ctx) }()
+	s.closers = append(s.closers, func() error {
+		stop()
+		return errors.Join(<-served, release())
+	})
 }
 
 func (s *stage) close() (err error) {
@@ -83,12 +103,12 @@ func (s *stage) close() (err error) {
 
 func (s *stage) issue() (tls.Certificate, error) { return s.ca.Sign(s.ca.Template(host), nil) }
 
-func serving(cert tls.Certificate) func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
+func presenting(cert tls.Certificate) func(*tls.ClientHelloInfo) (*tls.Certificate, error) {
 	return func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &cert, nil }
 }
 
-// visit starts an HTTPS server and fetches a page from it with the enforcing client.
-func (s *stage) visit(ctx context.Context, getCertificate func(*tls.ClientHelloInfo) (*tls.Certificate, error)) (*tls.ConnectionState, error) {
+// visit starts an HTTPS server and fetches a page from it with a client that enforces v.
+func (s *stage) visit(ctx context.Context, v *verifier.Verifier, getCertificate func(*tls.ClientHelloInfo) (*tls.Certificate, error)) (*tls.ConnectionState, error) {
 	l, err := tls.Listen("tcp", host+":0", &tls.Config{GetCertificate: getCertificate})
 	if err != nil {
 		return nil, err
@@ -97,7 +117,7 @@ func (s *stage) visit(ctx context.Context, getCertificate func(*tls.ClientHelloI
 	go server.Serve(l) //nolint:errcheck // it ends with Close
 	defer server.Close()
 
-	client := &http.Client{Timeout: 10 * time.Second, Transport: s.verifier.Transport(&http.Transport{TLSClientConfig: &tls.Config{RootCAs: s.ca.Pool()}})}
+	client := &http.Client{Timeout: 10 * time.Second, Transport: v.Transport(&http.Transport{TLSClientConfig: &tls.Config{RootCAs: s.ca.Pool()}})}
 	defer client.CloseIdleConnections()
 	req, err := http.NewRequestWithContext(ctx, http.MethodGet, "https://"+l.Addr().String(), nil)
 	if err != nil {
