@@ -111,12 +111,13 @@ func (g Gate) checkCRLs(ctx context.Context, c chain.Chain) error {
 	}
 
 	gap := g.CRLs.RequiredGap(c)
-	switch {
-	case gap == nil:
+	if gap == nil || g.isLogged(c) { // what is logged stays so, and its stapler must be able to go on
 		return nil
-	case g.isLogged(c): // what is logged stays so, and its stapler must be able to go on
-		return nil
-	case pending:
+	}
+	if err := g.Log.Available(); err != nil { // nothing looks logged during a rebuild
+		return err
+	}
+	if pending {
 		return refusal.Errorf(refusal.Unavailable, "the log is still fetching the certificate's CRL; try again")
 	}
 	return refusal.Errorf(refusal.NoCRL, "this log admits only certificates that a usable CRL covers: %v", gap)

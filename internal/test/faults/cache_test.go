@@ -21,9 +21,14 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
+	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/ctstaple/ctstaple/internal/crlwatch"
+	"github.com/ctstaple/ctstaple/internal/log/admission"
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/log/state"
+	"github.com/ctstaple/ctstaple/internal/pki/chain"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/internal/store"
 	"github.com/ctstaple/ctstaple/internal/store/cache"
 	"github.com/ctstaple/ctstaple/internal/test/testenv"
@@ -269,6 +274,20 @@ func TestACacheThatFailsUnderLoadIsRebuilt(t *testing.T) {
 	check(t, s.verifyStore(st))
 }
 
+func (s *site) gateRequiringCRLs(r *replica, st store.Store) admission.Gate {
+	s.t.Helper()
+	roots, _, err := s.dir.Roots()
+	check(s.t, err)
+	gate := admission.Gate{Log: r.Log, Roots: func() *chain.Roots { return roots }}
+	gate.CRLs, err = crlwatch.Open(s.t.Context(), crlwatch.Config{
+		Policy: crlwatch.Policy{Require: true}, Log: r.Log, Store: st, Roots: gate.Roots,
+		Logger: slog.New(slog.DiscardHandler), Metrics: prometheus.NewRegistry(),
+	})
+	check(s.t, err)
+	s.t.Cleanup(gate.CRLs.Close)
+	return gate
+}
+
 func TestNothingIsDeniedDuringARebuild(t *testing.T) {
 	s := newSite(t)
 	st, files := s.openStore(vfs.NewMem()), vfs.NewMem()
@@ -282,6 +301,8 @@ func TestNothingIsDeniedDuringARebuild(t *testing.T) {
 	})}, errorfs.Wrap(files, unreadable))
 	s.fill(8)
 	id := slices.Collect(maps.Keys(s.promises))[0]
+	logged, strict := s.issue(), s.gateRequiringCRLs(r, st)
+	check(t, s.submit(t.Context(), logged))
 
 	away.Store(true)
 	unreadable.On()
@@ -297,6 +318,11 @@ func TestNothingIsDeniedDuringARebuild(t *testing.T) {
 		if resp.StatusCode != http.StatusServiceUnavailable {
 			t.Errorf("%q: status %d", query, resp.StatusCode)
 		}
+	}
+
+	// Only what is logged already needs no CRL, and the log cannot tell what that is.
+	if _, err := strict.Submit(t.Context(), logged.chain.Raw(), false, func(work func() error) error { return work() }); refusal.CodeOf(err) != refusal.Unavailable {
+		t.Errorf("a logged certificate, where CRLs are required: %v", err)
 	}
 
 	away.Store(false)
