@@ -1,12 +1,15 @@
 package state
 
 import (
+	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"runtime"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -279,4 +282,61 @@ func TestACacheWithNoCheckpointIsEmptied(t *testing.T) {
 	if _, found := d.db.Get(blocked); found {
 		t.Error("a key that this log never blocked is blocked")
 	}
+}
+
+// It is the race detector that gets the most out of this test.
+func TestReadersBesideCheckpointsAndResets(t *testing.T) {
+	d, err := Open(cache.Config{Bytes: 16 << 10}, accumulator.GenerateSecret())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer d.Close()
+
+	ctx, stop := context.WithCancel(t.Context())
+	var readers sync.WaitGroup
+	defer readers.Wait()
+	defer stop()
+	for range 2 {
+		readers.Go(func() {
+			for ; ctx.Err() == nil; runtime.Gosched() {
+				d.Scrub(ctx, nil)
+				if err := d.Read(checkWhole); err != nil && !errors.Is(err, ErrRebuilding) { // the writer looks at Err
+					t.Error(err)
+					return
+				}
+			}
+		})
+	}
+
+	random := rand.New(rand.NewPCG(3, 4))
+	now := time.Unix(1_800_000_000, 0).UTC()
+	for range 3 {
+		var m model
+		for range 15 {
+			now = now.Add(time.Second)
+			draft := d.Begin()
+			m = m.stage(t, random, draft, now)
+			head, err := draft.Finish()
+			if err != nil {
+				t.Fatal(err)
+			}
+			draft.Publish(head)
+			if err := d.SaveIfDue(); err != nil {
+				t.Fatal(err)
+			}
+		}
+		if err := errors.Join(d.Err(), d.Reset()); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
+// checkWhole reads all of both trees, and compares them with the head.
+func checkWhole(v View) error {
+	var all searchtree.Range
+	_, _, err := searchtree.VerifyListing(v.Head().SearchRoot, all, v.Search(all, 1000))
+	if err == nil && !Contains(v, *v.Head()) {
+		return errors.New("the chronological tree is not the head's")
+	}
+	return err
 }
