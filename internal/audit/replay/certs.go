@@ -68,7 +68,7 @@ func (t *certTable) lastNumber(b []byte) uint64 {
 }
 
 func (t *certTable) get(id proof.CertID) row {
-	b, found := t.db.Get(hashKey(tableCerts, id))
+	b, found := t.db.Probe(hashKey(tableCerts, id))
 	if !found {
 		return row{}
 	}

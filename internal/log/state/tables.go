@@ -109,7 +109,7 @@ func (t *tables) Revocations(start uint64) (iter.Seq[Revocation], int) {
 }
 
 func (t *tables) cert(id proof.CertID) certRow {
-	encoded, found := t.db.Get(digestKey(tableCerts, id))
+	encoded, found := t.db.Probe(digestKey(tableCerts, id))
 	row, ok := decodeCertRow(encoded)
 	if found && !ok {
 		t.db.Fail(fmt.Errorf("the row of certificate %v is malformed", id))

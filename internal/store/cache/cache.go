@@ -156,11 +156,18 @@ func (db *DB) read(f func(*embedded.Scratch) error) {
 }
 
 // Get returns a key's value, which the caller must not change.
-func (db *DB) Get(key []byte) (value []byte, found bool) {
+func (db *DB) Get(key []byte) (value []byte, found bool) { return db.get(key, (*embedded.Scratch).Get) }
+
+// Probe is Get, but quicker for a key that is absent and a little slower for one that is there.
+func (db *DB) Probe(key []byte) (value []byte, found bool) {
+	return db.get(key, (*embedded.Scratch).Probe)
+}
+
+func (db *DB) get(key []byte, fromDisk func(*embedded.Scratch, []byte) ([]byte, error)) (value []byte, found bool) {
 	value, changed := db.pending.get(key)
 	if !changed {
 		db.read(func(disk *embedded.Scratch) (err error) {
-			value, err = disk.Get(key)
+			value, err = fromDisk(disk, key)
 			return err
 		})
 	}

@@ -85,6 +85,9 @@ func TestAgainstAMap(t *testing.T) {
 		if !slices.Equal(got, want) || !maps.Equal(contents(db, "a"), model) || found != wantFound || string(value) != wantValue {
 			t.Fatalf("round %d, from %s to %s: got %q, want %q; found %t", round, from, to, got, want, found)
 		}
+		if probed, found := db.Probe([]byte(from)); found != wantFound || string(probed) != wantValue {
+			t.Fatalf("round %d: probing %s gives %q, %t", round, from, probed, found)
+		}
 	}
 }
 

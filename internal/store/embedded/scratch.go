@@ -110,6 +110,23 @@ func (s *Scratch) Get(key []byte) ([]byte, error) {
 	return append([]byte{}, value...), closer.Close()
 }
 
+// Probe is Get for a key that is often absent. Pebble's own Get ignores the filters of the last
+// level, and so reads a block from there each time.
+func (s *Scratch) Probe(key []byte) (value []byte, _ error) {
+	it, err := s.db.NewIter(&pebble.IterOptions{UseL6Filters: true})
+	if err != nil {
+		return nil, err
+	}
+	if it.SeekPrefixGE(key) { // with the default comparer, a key is its own prefix
+		value, err = it.ValueAndErr()
+		value = append([]byte{}, value...)
+	}
+	if err := errors.Join(err, it.Close()); err != nil {
+		return nil, err
+	}
+	return value, nil
+}
+
 // A Pair is a key with its value. In a write, a nil value deletes the key.
 type Pair struct{ Key, Value []byte }
 
