@@ -30,6 +30,7 @@ func allParts() []part {
 	every := []shape{allCurrent(10_000), allCurrent(100_000), allCurrent(500_000), million, mostlyEnded, allCurrent(5_000_000)}
 	return []part{
 		{name: "handshakes", logs: []shape{million}, measure: (*bench).measureHandshakes},
+		{name: "committee", logs: []shape{allCurrent(10_000)}, measure: (*bench).measureCommittee},
 		{name: "peer", measure: (*bench).comparePeer},
 		{name: "cache", logs: every, measure: (*bench).measureCache},
 		{name: "sizes", logs: every, measure: (*bench).measureSizes},

@@ -26,7 +26,9 @@ func TestSmallRunFillsThePage(t *testing.T) {
 	for want, times := range map[string]int{
 		"\n| 300, 100 current |":                               5,
 		"| 300, 100 current certificates | 500 certificates |": 1,
-		"with 500 in the log":                                  1,
+		"with 500 in the log":                                  2,
+		"| 32 of 32 members | 308 |":                           1,
+		"Refreshing 500 certificates":                          1,
 		"A CRL revokes 500 certificates":                       1,
 	} {
 		if got := strings.Count(text, want); got != times {

@@ -138,7 +138,12 @@ func (p *process) cpu() time.Duration {
 		<-p.exited
 		return p.cmd.ProcessState.UserTime() + p.cmd.ProcessState.SystemTime()
 	}
+	return cpuIn(stat)
+}
 
+func ownCPU() time.Duration { return cpuIn(must(os.ReadFile("/proc/self/stat"))) }
+
+func cpuIn(stat []byte) time.Duration {
 	const user, system, tick = 11, 12, 10 * time.Millisecond // see proc_pid_stat(5)
 	afterName := string(stat[strings.LastIndexByte(string(stat), ')')+1:])
 	fields := strings.Fields(afterName)

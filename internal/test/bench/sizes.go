@@ -11,40 +11,34 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// withCacheSuffix marks the copy of a grown log whose cache the real binary has built.
+// withCacheSuffix marks the copy of a grown log that the real binary has served, and so has a cache of its format.
 const withCacheSuffix = ".served"
 
 // measureCache times the start of a log that has only its store.
 func (b *bench) measureCache(logs []shape) []*table {
 	t := newTable("Certificates", "Store on disk", "Cache on disk", "Building the cache", "Anonymous memory meanwhile")
 	for _, size := range logs {
-		took, peak := b.buildCache(size)
-		f := folderAt(b.withCache(size))
+		f := b.copyOf(b.shelf.get(b.ctx, size))
+		check(os.RemoveAll(f.cacheDir()))
+		warm(string(f.dir))
+		p := b.serve(f)
+		took := time.Since(p.began)
+		p.stop()
+
+		peak := p.peakMemory()
 		t.add(size.String(), mebibytes(diskBytes(f.dir.DataDir())), mebibytes(diskBytes(f.cacheDir())), duration(took), mebibytes(peak.anonymous))
+		f.remove()
 	}
 	return []*table{t}
-}
-
-// buildCache leaves its result on the shelf.
-func (b *bench) buildCache(size shape) (took time.Duration, peak memory) {
-	f := b.copyOf(b.shelf.get(b.ctx, size))
-	check(os.RemoveAll(f.cacheDir()))
-	warm(string(f.dir))
-	p := b.serve(f)
-	took = time.Since(p.began)
-	p.stop()
-
-	kept := b.shelf.path(size) + withCacheSuffix
-	check(os.RemoveAll(kept))
-	check(os.Rename(string(f.dir), kept))
-	return took, p.peakMemory()
 }
 
 // withCache returns the folder of a log that has been stopped cleanly. Add no entry to it.
 func (b *bench) withCache(size shape) string {
 	kept := b.shelf.path(size) + withCacheSuffix
 	if _, err := os.Stat(kept); err != nil {
-		b.buildCache(size)
+		f := b.copyOf(b.shelf.get(b.ctx, size))
+		b.serve(f).stop()
+		check(os.Rename(string(f.dir), kept))
 	}
 	return kept
 }

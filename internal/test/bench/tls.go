@@ -49,9 +49,9 @@ func (b *bench) measureHandshakes(logs []shape) []*table {
 	defer b.serve(f).stop()
 	s := b.newSite()
 	config := stapler.Config{Logs: []*proof.Log{f.identity}, Wait: time.Minute}
-	policy := verifier.Config{Logs: config.Logs}
+	policy := policyFor(config)
 
-	sizes := newTable("Bytes added to a handshake, with "+size.String()+" in the log", "Default, with presence", "Compact")
+	sizes := newBytesTable(size.String())
 	rates := newHandshakeTable()
 	for _, config.Carrier = range []x509ext.Carrier{x509ext.X509, x509ext.TLS} {
 		name := "`" + config.Carrier.String() + "` carrier"
@@ -61,6 +61,10 @@ func (b *bench) measureHandshakes(logs []shape) []*table {
 
 	config.Carrier = x509ext.X509
 	return []*table{sizes, rates, s.compareChecks(config, policy)}
+}
+
+func newBytesTable(logSize string) *table {
+	return newTable("Bytes added to a handshake, with "+logSize+" in the log", "Default, with presence", "Compact")
 }
 
 func (s site) addedBytes(config stapler.Config, compact bool) int {
