@@ -3,7 +3,6 @@ module github.com/ctstaple/ctstaple
 go 1.26.8
 
 require (
-	filippo.io/nistec v0.0.4
 	github.com/caddyserver/caddy/v2 v2.11.9
 	github.com/caddyserver/certmagic v0.25.6
 	github.com/cockroachdb/pebble/v2 v2.1.7

@@ -7,7 +7,6 @@ import (
 	"fmt"
 
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
-	"github.com/ctstaple/ctstaple/internal/pki/sigcheck"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 )
 
@@ -19,8 +18,7 @@ const (
 
 // A chainChecker checks RuleChain. It is safe for concurrent use.
 type chainChecker struct {
-	good       memo[chain.Chain] // runs of issuers, by their hash, since most entries share a few
-	signatures sigcheck.Checker
+	good memo[chain.Chain] // runs of issuers, by their hash, since most entries share a few
 }
 
 func newChainChecker() *chainChecker {
@@ -44,7 +42,7 @@ func (cc *chainChecker) check(e Entry, b []byte) (chain.Chain, error) {
 	}
 
 	c := append(chain.Chain{first[0]}, issuers...)
-	if len(c) == 1 && !chain.SelfSigned(c[0]) || len(c) > 1 && !cc.signatures.Signs(c[1], c[0]) {
+	if len(c) == 1 && !chain.SelfSigned(c[0]) || len(c) > 1 && !chain.Signs(c[1], c[0]) {
 		return nil, errors.New("its certificate is not signed by the issuer in its chain")
 	}
 	if logged, err := entry.NewCert(c[0], c.Issuer()); err != nil || !logged.Equal(e.Cert) {

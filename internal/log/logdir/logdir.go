@@ -19,7 +19,6 @@ import (
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
 	"github.com/ctstaple/ctstaple/internal/pki/certfile"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
-	"github.com/ctstaple/ctstaple/internal/pki/sigcheck"
 	"github.com/ctstaple/ctstaple/internal/scheme/accumulator"
 	"github.com/ctstaple/ctstaple/proof"
 )
@@ -127,7 +126,7 @@ func (d Dir) Roots() (_ *chain.Roots, warnings []error, err error) {
 		return nil, nil, err
 	}
 	roots, warnings, err := file.Roots()
-	return chain.NewRootsWith(roots, new(sigcheck.Checker).Signs), warnings, err
+	return chain.NewRoots(roots), warnings, err
 }
 
 // Keys reads the secrets.

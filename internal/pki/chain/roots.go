@@ -13,15 +13,11 @@ type Roots struct {
 	certs     []*x509.Certificate
 	bySubject map[string][]*x509.Certificate
 	cache     pathCache
-	signs     func(issuer, cert *x509.Certificate) bool // for a certificate whose issuers are in cache
 }
 
 // NewRoots returns the set of certs.
-func NewRoots(certs []*x509.Certificate) *Roots { return NewRootsWith(certs, Signs) }
-
-// NewRootsWith is NewRoots with a faster equivalent of [Signs], which only a log needs to link.
-func NewRootsWith(certs []*x509.Certificate, signs func(issuer, cert *x509.Certificate) bool) *Roots {
-	r := &Roots{bySubject: make(map[string][]*x509.Certificate), signs: signs}
+func NewRoots(certs []*x509.Certificate) *Roots {
+	r := &Roots{bySubject: make(map[string][]*x509.Certificate)}
 	for _, cert := range certs {
 		if !r.has(cert) {
 			r.certs = append(r.certs, cert)
@@ -58,7 +54,7 @@ func (r *Roots) Build(ders [][]byte, now time.Time) (Chain, error) {
 
 	key := pathKey(leaf, ders[1:])
 	issuers := r.cache.get(key)
-	if issuers != nil && issuers.CheckUnexpired(now) == nil && r.signs(issuers[0], leaf) {
+	if issuers != nil && issuers.CheckUnexpired(now) == nil && Signs(issuers[0], leaf) {
 		return append(Chain{leaf}, issuers...), nil
 	}
 
