@@ -126,18 +126,17 @@ func (c *Cosigner) openLedger(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	countFile := filepath.Join(c.cfg.Monitor.Dir, "ledger-count")
 	if c.cfg.NewLedger {
 		if err := createLedger(ctx, dir, c.identity); err != nil {
 			return fmt.Errorf("--new-ledger is for one start only: %w", err)
 		}
-		if err := os.Remove(countFile); err != nil && !errors.Is(err, fs.ErrNotExist) {
+		if err := os.Remove(countFileIn(c.cfg.Monitor.Dir)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 			return err
 		}
 		c.cfg.Monitor.Logger.Warn("the ledger is new: send again any revocation that the log does not have", "folder", dir)
 	}
 
-	c.ledger, err = openLedger(ctx, dir, countFile, c.identity, c.cfg.Monitor.Logger)
+	c.ledger, err = openLedger(ctx, dir, c.cfg.Monitor.Dir, c.identity, c.cfg.Monitor.Logger)
 	if err != nil {
 		return err
 	}
@@ -180,7 +179,7 @@ func (c *Cosigner) assemble(ctx context.Context, files contents) (err error) {
 	c.signer = &signer{log: m.Log, secret: files.secret, monitor: c.monitor, ledger: c.ledger, examiner: examiner, now: m.Now, verdicts: verdicts}
 	c.relay = &relay{
 		store: c.ledger.store, log: &api.Client{URL: m.Log.URL(), HTTP: m.HTTP}, crls: crls, families: c.families,
-		logger: m.Logger, wanted: make(chan struct{}, 1),
+		monitor: c.monitor, logger: m.Logger, wanted: make(chan struct{}, 1),
 	}
 	c.revoker = &revoker{monitor: c.monitor, ledger: c.ledger, vetoes: vetoes, roots: c.roots, crls: crls, relay: c.relay, now: m.Now, logger: m.Logger}
 	c.Handler = newHandler(c, metrics)

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
+	"time"
 
 	"github.com/ctstaple/ctstaple/internal/audit/alert"
 	"github.com/ctstaple/ctstaple/internal/audit/monitor"
@@ -57,14 +59,44 @@ func (x *examiner) objection(ctx context.Context, head *proof.Head, r monitor.Re
 	if len(paths) == 0 {
 		return refuse(refusal.BadChain, "the log has not shown its chain"), nil
 	}
-	if name, stray := x.policy.strayName(e, paths); stray {
-		return x.vetoName(ctx, e, paths[0], name.String())
+	if objection, err := x.checkOwner(ctx, head, e, paths); objection != nil || err != nil {
+		return objection, err
 	}
 	paths = x.roots.keep(paths)
 	if len(paths) == 0 {
 		return refuse(refusal.UnknownRoot, "its chain leads to none of this cosigner's roots"), nil
 	}
-	return x.checkCRLs(ctx, e, paths)
+	return x.checkCRLs(ctx, e, preferUnexpired(paths, head.Time()))
+}
+
+// checkOwner refuses a certificate for a watched name unless one and the same path leads to an own
+// issuer and is unrevoked. Otherwise a stray CA could certify anew a key that the owner has revoked.
+func (x *examiner) checkOwner(ctx context.Context, head *proof.Head, e replay.Entry, paths []chain.Chain) (*api.Verdict, error) {
+	name, guarded := x.policy.guardedName(e)
+	if !guarded {
+		return nil, nil
+	}
+	own := x.policy.ownPaths(paths, head.Time())
+	if len(own) == 0 {
+		return x.vetoName(ctx, e, paths[0], name.String())
+	}
+	return x.checkCRLs(ctx, e, own)
+}
+
+// preferUnexpired drops the paths through an expired CA: no list names that any more, so they would
+// outweigh the revocation of its renewed certificate. If there are no others it keeps them, since
+// clients may know a path that the log does not.
+func preferUnexpired(paths []chain.Chain, now time.Time) []chain.Chain {
+	unexpired := slices.DeleteFunc(slices.Clone(paths), func(path chain.Chain) bool { return hasExpiredLink(path, now) })
+	if len(unexpired) == 0 {
+		return paths
+	}
+	return unexpired
+}
+
+// hasExpiredLink looks at the CAs between the ends of a path. The last one counts only by its key.
+func hasExpiredLink(path chain.Chain, now time.Time) bool {
+	return len(path) > 2 && path[1:len(path)-1].CheckUnexpired(now) != nil
 }
 
 func (x *examiner) vetoName(ctx context.Context, e replay.Entry, path chain.Chain, name string) (*api.Verdict, error) {

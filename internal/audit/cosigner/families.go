@@ -23,10 +23,13 @@ const familySlack = 24 * time.Hour
 
 // A sample is the chain of one certificate of a family, which stands for the others'.
 type sample struct {
-	Index uint64    `json:"index"`
-	Chain [][]byte  `json:"chain"`
-	Scope []byte    `json:"scope"`
-	Until time.Time `json:"until"` // no certificate of the family ends later
+	Index uint64   `json:"index"`
+	Chain [][]byte `json:"chain"`
+	Scope []byte   `json:"scope"`
+
+	// Until is a time after which no certificate of the family ends. It is in Unix seconds, because
+	// it may be after the year 9999, and encoding/json refuses such a time.
+	Until int64 `json:"until_unix"`
 
 	parsed chain.Chain
 }
@@ -103,11 +106,11 @@ func (f *families) meet(e replay.Entry, c chain.Chain) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	known := f.byKey[key]
-	if known != nil && !known.Until.Before(e.Facts.NotAfter) {
+	if known != nil && known.Until >= e.Facts.NotAfter.Unix() {
 		return nil
 	}
-	until := e.Facts.NotAfter.Add(familySlack)
-	encoded, err := json.Marshal(sample{Index: e.Index, Chain: c.Raw(), Scope: e.Facts.Scope, Until: until.Truncate(time.Second)})
+	until := e.Facts.NotAfter.Add(familySlack).Unix()
+	encoded, err := json.Marshal(sample{Index: e.Index, Chain: c.Raw(), Scope: e.Facts.Scope, Until: until})
 	if err != nil {
 		return err
 	}
@@ -131,7 +134,7 @@ func (f *families) forgetEnded(ctx context.Context) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for key, s := range f.byKey {
-		if !f.now().After(s.Until) {
+		if f.now().Unix() <= s.Until {
 			continue
 		}
 		if err := f.store.Delete(ctx, objectOf(key)); err != nil {
@@ -154,7 +157,7 @@ func (f *families) pathsOf(e replay.Entry, cert *x509.Certificate) (paths []chai
 	for _, s := range f.byKin[kin{issuerName: string(cert.RawIssuer), scope: string(e.Facts.Scope)}] {
 		path := append(chain.Chain{cert}, s.parsed[1:]...)
 		issuerKeyHash := sha256.Sum256(path.Issuer().RawSubjectPublicKeyInfo)
-		if e.Cert.Precert && issuerKeyHash != e.Cert.IssuerKeyHash || s.Until.Before(cert.NotAfter) {
+		if e.Cert.Precert && issuerKeyHash != e.Cert.IssuerKeyHash || s.Until < cert.NotAfter.Unix() {
 			continue
 		}
 		if id, err := e.Cert.ID(path.Issuer()); err == nil && id == e.ID {

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"strconv"
 	"sync"
 
@@ -32,10 +33,13 @@ const (
 //
 // It is kept apart from the key, and only Init makes one. So a restored folder meets a ledger that
 // remembers, and a copied folder meets none, or one that is locked. The reverse, an old ledger, shows
-// against a count that is kept with the monitor's state. It is safe for concurrent use.
+// against a count that is kept with the monitor's state. A copy of any misbehaviour is kept there too,
+// since the monitor reports each only once, and a new ledger must not pardon the log. It is safe for
+// concurrent use.
 type ledger struct {
 	store     store.Store
 	countFile string
+	faultFile string
 
 	mu           sync.Mutex // guards the fields below, and their objects
 	head         *proof.SignedHead
@@ -57,7 +61,9 @@ func createLedger(ctx context.Context, dir string, owner *proof.Cosigner) error 
 	return errors.Join(s.Put(ctx, keyOwner, owner.Key()), s.Close())
 }
 
-func openLedger(ctx context.Context, dir, countFile string, owner *proof.Cosigner, logger *slog.Logger) (*ledger, error) {
+func countFileIn(stateDir string) string { return filepath.Join(stateDir, "ledger-count") }
+
+func openLedger(ctx context.Context, dir, stateDir string, owner *proof.Cosigner, logger *slog.Logger) (*ledger, error) {
 	files, err := os.ReadDir(dir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, fmt.Errorf("reading the ledger: %w", err)
@@ -73,7 +79,7 @@ func openLedger(ctx context.Context, dir, countFile string, owner *proof.Cosigne
 		return nil, fmt.Errorf("opening the ledger: %w", err)
 	}
 
-	l := &ledger{store: s, countFile: countFile}
+	l := &ledger{store: s, countFile: countFileIn(stateDir), faultFile: filepath.Join(stateDir, "misbehaviour")}
 	if err := l.load(ctx, owner); err != nil {
 		return nil, errors.Join(fmt.Errorf("the ledger in %s: %w", dir, err), s.Close())
 	}
@@ -117,7 +123,21 @@ func (l *ledger) load(ctx context.Context, owner *proof.Cosigner) error {
 		}
 		l.promises = promises
 	}
-	return l.checkCount()
+	if err := l.checkCount(); err != nil {
+		return err
+	}
+	return l.recallMisbehaviour(ctx)
+}
+
+// recallMisbehaviour takes over the finding of an earlier ledger.
+func (l *ledger) recallMisbehaviour(ctx context.Context) error {
+	finding, err := os.ReadFile(l.faultFile)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return l.condemn(ctx, string(finding))
 }
 
 // checkCount notices a ledger that has been restored.
@@ -188,7 +208,9 @@ func (l *ledger) condemn(ctx context.Context, finding string) error {
 		return nil
 	}
 
-	if err := l.store.Put(ctx, keyMisbehaviour, []byte(finding)); err != nil {
+	// Either copy is enough, so one disk's failure must not keep the finding off the other.
+	err := errors.Join(l.store.Put(ctx, keyMisbehaviour, []byte(finding)), fileio.Replace(l.faultFile, []byte(finding), 0o644))
+	if err != nil {
 		return err
 	}
 	return l.notePromise(ctx)

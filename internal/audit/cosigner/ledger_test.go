@@ -112,3 +112,26 @@ func TestFilesThatDoNotBelongTogether(t *testing.T) {
 	check(t, os.WriteFile(filepath.Join(string(m.cfg.Dir), "cosigner.key"), key, 0o600))
 	m.wantNoStart("is not the key in")
 }
+
+func TestANewLedgerDoesNotPardonTheLog(t *testing.T) {
+	s := newScene(t)
+	m, c := s.member(), s.logged("example.test")
+	twin := s.twin()
+	s.logged("first.test")
+	m.signs(s.head(), c)
+	must(twin.Log.Submit(t.Context(), s.ca.Issue("second.test").Chain))
+	m.refuses(s.headOf(twin), c, refusal.Misbehaved, "the log signed two")
+
+	m.stop()
+	check(t, os.RemoveAll(m.ledger()))
+	m.cfg.NewLedger = true
+	check(t, m.start())
+	m.refuses(s.head(), c, refusal.Misbehaved, "the log signed two")
+
+	// The new ledger has it too.
+	m.stop()
+	check(t, os.RemoveAll(filepath.Join(string(m.cfg.Dir), "state")))
+	m.cfg.NewLedger = false
+	check(t, m.start())
+	m.refuses(s.head(), c, refusal.Misbehaved, "the log signed two")
+}

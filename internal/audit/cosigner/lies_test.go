@@ -4,6 +4,7 @@ import (
 	"crypto"
 	"crypto/sha256"
 	"crypto/x509"
+	"encoding/json"
 	"errors"
 	"net/http"
 	"os"
@@ -17,6 +18,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/audit/evidence"
 	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/internal/log/node"
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/internal/scheme/cosign"
 	"github.com/ctstaple/ctstaple/internal/scheme/names"
@@ -230,4 +232,81 @@ func TestAStrayCAIsVetoed(t *testing.T) {
 	m.signs(head, good...)
 	onlyWatching.signs(head, strays...)
 	tlstest.Eventually(t, "one alert for each", func() bool { return len(m.tray.find(alert.Veto)) == len(strays) })
+}
+
+func ending(notAfter time.Time) crltest.Option {
+	return func(c *x509.Certificate, _ *crypto.Signer) { c.NotAfter = notAfter }
+}
+
+// Whoever has the key of one of the owner's former CAs has a stray CA certify it.
+func TestAFormerOwnCAIsNotOwnUnderAStrayParent(t *testing.T) {
+	s := newScene(t)
+	m := s.member(func(c *cosigner.Config, _ *cosigner.Setup) {
+		c.Veto = true
+		c.Monitor.Watch = must(names.ParseSearch("example.com", true))
+		c.Monitor.OwnIssuers = s.root.Chain
+	})
+	revoked, expired := s.root.Issue("revoked", crltest.IsCA), s.root.Issue("expired", crltest.IsCA, ending(s.Now().Add(time.Hour)))
+	s.log.Admit(revoked.Issue("a.test"), expired.Issue("b.test"))
+	check(t, m.push(s.root.CRL(revoked)))
+	s.Advance(2 * time.Hour)
+
+	s.deafen()
+	for ca, code := range map[*crltest.Cert]refusal.Code{revoked: refusal.Revoked, expired: refusal.Vetoed} {
+		adopted := s.stray.Issue(ca.Chain[0].Subject.CommonName, crltest.IsCA, crltest.KeyOf(ca))
+		watched, unwatched := adopted.Issue("www.example.com"), adopted.Issue("other.test")
+		s.log.Admit(watched, unwatched)
+		m.refuses(s.head(), watched, code, "")
+		m.signs(s.head(), unwatched)
+	}
+}
+
+// A CA's old certificate has expired, so no list names it, and the renewed one is revoked.
+func TestAnExpiredPathSheltersNoRevokedCA(t *testing.T) {
+	s := newScene(t)
+	m := s.member(func(_ *cosigner.Config, setup *cosigner.Setup) { setup.Roots = s.root.Chain })
+	old := s.root.Issue("renewed", crltest.IsCA, ending(s.Now().Add(time.Hour)))
+	outliving := old.Issue("outliving.test")
+	s.log.Admit(outliving)
+	s.Advance(2 * time.Hour)
+	m.signs(s.head(), outliving) // its clients may know a path that the log does not
+
+	renewed := s.root.Issue("renewed", crltest.IsCA, crltest.KeyOf(old))
+	c := renewed.Issue("example.test")
+	s.log.Admit(c)
+	s.deafen()
+	check(t, m.push(s.root.CRL(renewed)))
+	m.refuses(s.head(), c, refusal.Revoked, "issuer")
+}
+
+// RFC 5280, section 4.1.2.5, gives this date to a certificate that never expires.
+func TestACertificateThatNeverExpires(t *testing.T) {
+	s := newScene(t)
+	m, good := s.member(), s.logged("good.test")
+	forever := s.logged("device.test", ending(time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC)))
+	m.signs(s.head(), good, forever)
+	m.restart()
+	m.signs(s.head(), good, forever)
+}
+
+func TestALogThatOnlySaysThatItHasRevoked(t *testing.T) {
+	s := newScene(t)
+	m, c := s.member(often), s.logged("example.test")
+	answers := map[string][]byte{"nothing": []byte("{}"), "a good head": must(json.Marshal(api.Proofs{Head: s.head().Bytes()}))}
+	for name, answer := range answers {
+		s.intercept(func(w http.ResponseWriter, r *http.Request) bool {
+			if r.URL.Path == api.PathRevoke {
+				w.Header().Set("Content-Type", "application/json")
+				_, _ = w.Write(answer)
+			}
+			return r.URL.Path == api.PathRevoke
+		})
+		if must(m.revoke(c, proof.Withdrawn)).Relayed {
+			t.Fatalf("the log answers with %s, and is said to have the revocation", name)
+		}
+	}
+
+	s.log.Intercept.Store(nil)
+	tlstest.Eventually(t, "the relay", func() bool { return must(m.revoke(c, proof.Withdrawn)).Relayed })
+	s.log.Expect(proof.Revoked, c)
 }

@@ -3,6 +3,7 @@ package cosigner
 import (
 	"crypto/x509"
 	"slices"
+	"time"
 
 	"github.com/ctstaple/ctstaple/internal/audit/replay"
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
@@ -17,12 +18,21 @@ type policy struct {
 	ownIssuers []*x509.Certificate
 }
 
-// strayName returns a watched name that the certificate of e has no right to, if there is one.
-func (p policy) strayName(e replay.Entry, paths []chain.Chain) (name names.Name, found bool) {
+// guardedName returns a watched name for which the certificate of e needs an own issuer, if there is one.
+func (p policy) guardedName(e replay.Entry) (name names.Name, found bool) {
 	i := slices.IndexFunc(e.Facts.Names, p.watched.Matches)
 	if i < 0 || slices.Contains(p.ownKeys, e.KeyHash()) {
 		return name, false
 	}
-	isOwn := slices.ContainsFunc(paths, func(path chain.Chain) bool { return leadTo(path, p.ownIssuers) != nil })
-	return e.Facts.Names[i], !isOwn
+	return e.Facts.Names[i], true
+}
+
+// ownPaths returns the paths that come to an own issuer through no expired CA, each cut short there.
+func (p policy) ownPaths(paths []chain.Chain, now time.Time) (own []chain.Chain) {
+	for _, path := range paths {
+		if cut := leadTo(path, p.ownIssuers); cut != nil && !hasExpiredLink(cut, now) {
+			own = append(own, cut)
+		}
+	}
+	return own
 }

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/ctstaple/ctstaple/internal/audit/monitor"
 	"github.com/ctstaple/ctstaple/internal/crlwatch"
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
@@ -21,11 +22,17 @@ import (
 // prefixRelay and a veto's name are the key of a request that the log has yet to take.
 const prefixRelay = "relay/"
 
+// unconfirmed is why a revocation stays queued although the log has accepted it.
+type unconfirmed struct{ cause error }
+
+func (u unconfirmed) Error() string { return "the log has accepted it, but " + u.cause.Error() }
+
 // A relay passes on to the log the revocations that came straight to the cosigner, for the sake of
 // clients that know no committee. sendAll is for one goroutine, and the rest for any.
 type relay struct {
 	store    store.Store
 	log      *api.Client
+	monitor  *monitor.Monitor
 	crls     *crlwatch.Watcher
 	families *families
 	logger   *slog.Logger
@@ -50,7 +57,7 @@ func (r *relay) queue(ctx context.Context, name string, in *api.Revoke) error {
 	return r.store.Put(ctx, prefixRelay+name, encoded)
 }
 
-// sendRequest returns nil if the log has taken the request behind a veto, now or before.
+// sendRequest returns nil if the log's entries show the revocation behind a veto, now or before.
 func (r *relay) sendRequest(ctx context.Context, name string) error {
 	encoded, err := get(ctx, r.store, prefixRelay+name)
 	if err != nil || encoded == nil {
@@ -65,10 +72,34 @@ func (r *relay) sendRequest(ctx context.Context, name string) error {
 		return err
 	}
 
-	if _, err := r.log.Revoke(ctx, in.Chain, request); err != nil {
+	out, err := r.log.Revoke(ctx, in.Chain, request)
+	if err != nil {
 		return fmt.Errorf("the revocation of %v: %w", request.ID, err)
 	}
+	if err := r.confirm(ctx, out.Head, request.ID); err != nil {
+		return fmt.Errorf("the revocation of %v: %w", request.ID, unconfirmed{cause: err})
+	}
 	return r.store.Delete(ctx, prefixRelay+name)
+}
+
+// confirm replays the log up to the head of its answer, and checks that the certificate has ended.
+func (r *relay) confirm(ctx context.Context, encodedHead []byte, id proof.CertID) error {
+	head, err := proof.ParseSignedHead(encodedHead)
+	if err != nil {
+		return err
+	}
+	if err := r.monitor.Confirm(ctx, head); err != nil {
+		return err
+	}
+
+	records, err := r.monitor.Records(ctx, id)
+	if err != nil {
+		return err
+	}
+	if status := records[0].Status; status != proof.Revoked && status != proof.Expired {
+		return fmt.Errorf("its entries show the certificate as %v", status)
+	}
+	return nil
 }
 
 // sendList offers a list once. It is offered again only if the log gave no verdict on it.
@@ -91,6 +122,13 @@ func isVerdict(err error) bool {
 	return ok && answer.Refusal.Code != "" && answer.Status < http.StatusInternalServerError && answer.Status != http.StatusTooManyRequests
 }
 
+// isSilence reports whether the log is unlikely to take the next revocation either. One that has only
+// failed to show a revocation is still sent the others.
+func isSilence(err error) bool {
+	_, accepted := errors.AsType[unconfirmed](err)
+	return !accepted && !isVerdict(err)
+}
+
 // sendAll returns the first failure.
 func (r *relay) sendAll(ctx context.Context) (failure error) {
 	keys, err := r.store.Keys(ctx, prefixRelay)
@@ -106,7 +144,7 @@ func (r *relay) sendAll(ctx context.Context) (failure error) {
 		}
 		if err != nil {
 			left++
-			isAway = isAway || !isVerdict(err)
+			isAway = isAway || isSilence(err)
 		}
 		if failure == nil {
 			failure = err

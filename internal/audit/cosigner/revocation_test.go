@@ -3,6 +3,8 @@ package cosigner_test
 import (
 	"context"
 	"net/http"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -159,4 +161,33 @@ func TestLimits(t *testing.T) {
 		t.Errorf("%d verdicts", len(out.Verdicts))
 	}
 	crltest.Refused(t, m.push([]byte("not a list")), refusal.BadCRL, "")
+}
+
+// Anyone can ask about an unknown certificate, and signing waits while the cosigner asks the log.
+func TestUnknownCertificatesShareTheirRequestsToTheLog(t *testing.T) {
+	s := newScene(t)
+	m, c := s.member(), s.logged("example.test")
+	m.signs(s.head(), c)
+	var asked atomic.Int64
+	s.intercept(func(_ http.ResponseWriter, r *http.Request) bool {
+		if r.URL.Path == api.PathHead {
+			asked.Add(1)
+			time.Sleep(100 * time.Millisecond) // a distant log
+		}
+		return false
+	})
+
+	request := must(proof.SignRevocation(c.Key, proof.CertID{1}, proof.Withdrawn))
+	var wg sync.WaitGroup
+	for range 16 {
+		wg.Go(func() {
+			if _, err := m.Veto(t.Context(), nil, request); err == nil {
+				t.Error("it was taken")
+			}
+		})
+	}
+	wg.Wait()
+	if asked.Load() > 8 {
+		t.Errorf("the log was asked %d times", asked.Load())
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"io"
 	"log/slog"
+	"sync"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/audit/monitor"
@@ -29,6 +30,11 @@ type revoker struct {
 	relay   *relay
 	now     func() time.Time
 	logger  *slog.Logger
+
+	recording sync.Mutex // so that a repeated request is not answered before the first is durable
+
+	catchingUp sync.Mutex // guards lastAsked, and is held while the log is asked
+	lastAsked  time.Time  // by the real clock
 }
 
 // revoke returns once a request by a certificate's own key is durable.
@@ -66,6 +72,8 @@ func (r *revoker) revoke(ctx context.Context, in *api.Revoke, throttle throttle)
 
 // record queues the request before the veto, so that no crash leaves a veto that the log never hears of.
 func (r *revoker) record(ctx context.Context, name string, request proof.RevocationRequest, in *api.Revoke) error {
+	r.recording.Lock()
+	defer r.recording.Unlock()
 	if has, err := r.vetoes.has(ctx, name); has || err != nil {
 		return err
 	}
@@ -111,9 +119,18 @@ func (r *revoker) identify(ctx context.Context, id proof.CertID, ders [][]byte, 
 	return records[0].First.Cert.Parse()
 }
 
-// catchUp looks for a certificate or a CA that was logged since the last poll.
+// catchUp looks for a certificate or a CA that was logged since the last poll. Anyone can cause
+// that, and signing waits for it, so all who came before one request to the log share it.
 func (r *revoker) catchUp(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, logPatience)
+	came := time.Now()
+	r.catchingUp.Lock()
+	defer r.catchingUp.Unlock()
+	if r.lastAsked.After(came) {
+		return
+	}
+	r.lastAsked = time.Now()
+
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), logPatience)
 	defer cancel()
 	_ = r.monitor.CatchUp(ctx) // the next poll reports a failure
 }
