@@ -2,8 +2,10 @@ package cosigner_test
 
 import (
 	"crypto"
+	"crypto/rand"
 	"crypto/sha256"
 	"crypto/x509"
+	"encoding/asn1"
 	"encoding/json"
 	"errors"
 	"net/http"
@@ -309,4 +311,33 @@ func TestALogThatOnlySaysThatItHasRevoked(t *testing.T) {
 	s.log.Intercept.Store(nil)
 	tlstest.Eventually(t, "the relay", func() bool { return must(m.revoke(c, proof.Withdrawn)).Relayed })
 	s.log.Expect(proof.Revoked, c)
+}
+
+// In UTC these dates are in the years -1 and 10000, which an alert's JSON cannot hold.
+func TestDatesAtTheEndsOfTimeSilenceNoAlert(t *testing.T) {
+	s := newScene(t)
+	m := s.member(often, func(c *cosigner.Config, _ *cosigner.Setup) {
+		c.Veto = true
+		c.Monitor.Watch = must(names.ParseSearch("example.com", true))
+	})
+	stray := s.stray.Issue("example.com")
+	var outer struct {
+		TBS       []asn1.RawValue
+		Algorithm asn1.RawValue
+		Signature asn1.BitString
+	}
+	must(asn1.Unmarshal(stray.Chain[0].Raw, &outer))
+	date := func(text string) asn1.RawValue {
+		return asn1.RawValue{Tag: asn1.TagGeneralizedTime, Bytes: []byte(text)}
+	}
+	const validity = 4 // its place in a TBSCertificate
+	outer.TBS[validity] = asn1.RawValue{FullBytes: must(asn1.Marshal([]asn1.RawValue{date("00000101000000+0100"), date("99991231235959-0100")}))}
+	signature := must(crypto.SignMessage(s.stray.Key, rand.Reader, must(asn1.Marshal(outer.TBS)), crypto.SHA256))
+	outer.Signature = asn1.BitString{Bytes: signature, BitLength: 8 * len(signature)}
+	stray.Chain[0] = must(x509.ParseCertificate(must(asn1.Marshal(outer))))
+
+	s.log.Admit(stray)
+	m.refuses(s.head(), stray, refusal.Vetoed, "")
+	m.awaitAlert(alert.Veto)
+	m.awaitAlert(alert.NewCertificate)
 }

@@ -27,13 +27,26 @@ type Summary struct {
 	KeySHA256 string    `json:"key_sha256"` // of the SubjectPublicKeyInfo
 }
 
+// writable returns the nearest time in UTC that has a year of four digits, as JSON demands. A
+// certificate can give a date just outside those years, by way of a time zone.
+func writable(t time.Time) time.Time {
+	t = t.UTC()
+	switch {
+	case t.Year() < 0:
+		return time.Date(0, time.January, 1, 0, 0, 0, 0, time.UTC)
+	case t.Year() > 9999:
+		return time.Date(9999, time.December, 31, 23, 59, 59, 0, time.UTC)
+	}
+	return t
+}
+
 // Summarize describes cert, with its names as the log indexes them.
 func Summarize(cert *x509.Certificate) Summary {
 	s := Summary{
 		Issuer:    Printable(cert.Issuer.String()),
 		Serial:    cert.SerialNumber.Text(16),
-		NotBefore: cert.NotBefore.UTC(),
-		NotAfter:  cert.NotAfter.UTC(),
+		NotBefore: writable(cert.NotBefore),
+		NotAfter:  writable(cert.NotAfter),
 		Key:       cert.PublicKeyAlgorithm.String(),
 		KeySHA256: fmt.Sprintf("%x", sha256.Sum256(cert.RawSubjectPublicKeyInfo)),
 	}
