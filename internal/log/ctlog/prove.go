@@ -73,6 +73,9 @@ func (p *Prover) Prove(ids []proof.CertID) (head proof.SignedHead, proofs []Proo
 	// The set is the head's own and never changes, so the slow part needs no lock.
 	for i, slot := range current {
 		witness, err := set.Witness(slot, accumulator.ElementOf(ids[i]))
+		if errors.Is(err, accumulator.ErrDamaged) {
+			return head, nil, p.health.haltNow(fmt.Errorf("the memory is damaged: %w", err))
+		}
 		if err != nil {
 			return head, nil, p.health.halt(fmt.Errorf("current certificate %v is %w", ids[i], err))
 		}

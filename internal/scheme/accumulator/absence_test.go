@@ -43,6 +43,17 @@ func TestNoAbsenceFromDamagedMemory(t *testing.T) {
 	}
 }
 
+func TestNoWitnessFromADamagedProduct(t *testing.T) {
+	set, _, _ := setOf(t, 3)
+	for bit := range 64 * fr.Limbs {
+		set.product[bit/64] ^= 1 << (bit % 64)
+		if _, err := set.Witness(1, numbered(1)); !errors.Is(err, ErrDamaged) {
+			t.Fatalf("bit %d: %v", bit, err)
+		}
+		set.product[bit/64] ^= 1 << (bit % 64)
+	}
+}
+
 func BenchmarkAbsenceAmongAMillion(b *testing.B) {
 	set, _, _ := setOf(b, 1_000_000)
 	for b.Loop() {

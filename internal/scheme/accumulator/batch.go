@@ -93,6 +93,7 @@ func (b *Batch) Finish() (*Set, error) {
 	b.shrink()
 	next := b.next
 	secret := next.secret
+	next.spare = next.product
 	next.value = secret.point(next.product)
 
 	var before, after, products fr.Element

@@ -59,6 +59,7 @@ func LoadSet(secret *Secret, saved iter.Seq2[int, []byte], value Point) (*Set, e
 	}
 
 	s.product.Div(&product, &blind)
+	s.spare = s.product
 	s.value = secret.point(s.product)
 	if s.Value() != value {
 		return nil, ErrDamaged

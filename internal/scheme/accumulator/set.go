@@ -24,6 +24,7 @@ const lanes = 32
 type Set struct {
 	secret   *Secret
 	product  fr.Element // P, as secret as s
+	spare    fr.Element // a copy of P, made before P was checked against A
 	value    bls.G1Affine
 	buckets  []bucket // by number; none is empty
 	checksum checksum // of the elements as they were given
@@ -32,7 +33,7 @@ type Set struct {
 // NewSet returns the empty set.
 func NewSet(secret *Secret) *Set {
 	_, _, g1, _ := bls.Generators()
-	return &Set{secret: secret, product: fr.One(), value: g1}
+	return &Set{secret: secret, product: fr.One(), spare: fr.One(), value: g1}
 }
 
 // Value returns the accumulator value, A.
@@ -46,13 +47,23 @@ func (s *Set) find(slot int, x Element) int {
 	return slices.Index(s.buckets[i].elements, x.x)
 }
 
+// Has reports whether x is a member, in that slot.
+func (s *Set) Has(slot int, x Element) bool { return s.find(slot, x) >= 0 }
+
 // Witness returns the membership witness P/(x+s)·G1. The formula would vouch for any x, so
 // membership is checked here, next to it, whatever the caller believes.
+//
+// A witness from a P with a flipped bit differs from the right one by a known multiple of G1/(x+s),
+// with which its holder could forge membership after x is removed. The error is then ErrDamaged.
 func (s *Set) Witness(slot int, x Element) (Point, error) {
-	if s.find(slot, x) < 0 {
+	if !s.Has(slot, x) {
 		return Point{}, ErrNotMember
 	}
-	w := s.secret.point(s.secret.over(s.product, x))
+	product := s.product
+	w := s.secret.point(s.secret.over(product, x))
+	if product != s.spare {
+		return Point{}, ErrDamaged
+	}
 	return w.Bytes(), nil
 }
 
