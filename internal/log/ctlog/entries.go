@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"sync"
 
 	"golang.org/x/mod/sumdb/tlog"
 
@@ -22,7 +21,7 @@ type EntryReader struct {
 	store     store.Store
 	published published
 	health    *health
-	issuers   sync.Map // a cache of DER, by entry.Digest
+	issuers   issuerCache
 }
 
 // An Entry is a published entry.
@@ -174,8 +173,8 @@ func (r *EntryReader) issuersOf(ctx context.Context, e storedEntry) ([][]byte, e
 }
 
 func (r *EntryReader) issuer(ctx context.Context, digest entry.Digest) ([]byte, error) {
-	if der, ok := r.issuers.Load(digest); ok {
-		return der.([]byte), nil
+	if der, ok := r.issuers.get(digest); ok {
+		return der, nil
 	}
 	blob, err := r.Blob(ctx, digest)
 	if err != nil {
@@ -185,7 +184,7 @@ func (r *EntryReader) issuer(ctx context.Context, digest entry.Digest) ([]byte, 
 	if err != nil {
 		return nil, err
 	}
-	r.issuers.Store(digest, der)
+	r.issuers.put(digest, der)
 	return der, nil
 }
 
