@@ -161,10 +161,10 @@ func cutPart(v state.View, start uint64) (*proof.FeedPart, error) {
 	}
 
 	var err error
-	part.Start.ChronRoot, err = state.RootAt(v, part.Start.Size)
+	part.Start.ChronRoot, err = v.RootAt(part.Start.Size)
 	if err != nil {
 		return nil, err
 	}
-	part.End.ChronRoot, err = state.RootAt(v, part.End.Size)
+	part.End.ChronRoot, err = v.RootAt(part.End.Size)
 	return part, err
 }

@@ -7,8 +7,6 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/mod/sumdb/tlog"
-
 	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
@@ -34,13 +32,7 @@ func (m massRevocation) Head() *proof.SignedHead {
 	return &proof.SignedHead{Size: m.size, Time: m.EntryTime(m.size - 1)}
 }
 
-func (massRevocation) ReadHashes(positions []int64) ([]tlog.Hash, error) {
-	hashes := make([]tlog.Hash, len(positions))
-	for i, position := range positions {
-		hashes[i] = tlog.Hash(idOfEntry(uint64(position)))
-	}
-	return hashes, nil
-}
+func (massRevocation) RootAt(size uint64) ([32]byte, error) { return idOfEntry(size), nil }
 
 func (m massRevocation) Revocations(start uint64) (iter.Seq[state.Revocation], int) {
 	return func(yield func(state.Revocation) bool) {

@@ -100,6 +100,7 @@ func start(ctx context.Context, cfg Config) (*Log, error) {
 		err = sequencer.start(ctx)
 	}
 	if err != nil {
+		committer.distrustIfHalted()
 		return nil, err
 	}
 

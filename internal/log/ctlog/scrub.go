@@ -22,7 +22,8 @@ const (
 )
 
 // A scrubber checks, behind a running log, what its start took from the cache without reading it:
-// that every stored entry is there and under the head, and that the cache's files are sound.
+// that every stored entry is there and under the head, that the cache's indexes have every
+// revocation and blocked key, and that its files are sound.
 type scrubber struct {
 	entries   *EntryReader
 	published published
@@ -87,12 +88,33 @@ func (s *scrubber) checkPage(ctx context.Context, tree *compact.Range, n int) er
 	if err != nil {
 		return err
 	}
+	for _, e := range entries {
+		if err := s.checkRevocation(e); err != nil {
+			return err
+		}
+	}
 	for i := range entries {
 		if err := tree.Append(entries[i].hash[:], nil); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// checkRevocation covers rows that no root does. A bit that flipped before they were saved would
+// otherwise outlast every restart.
+func (s *scrubber) checkRevocation(e storedEntry) error {
+	if !e.leaf.Event.HasAuthority() {
+		return nil
+	}
+	subject, err := subjectOfEntry(e)
+	if err != nil {
+		return s.health.damagedEntry(e.leaf.Index, err)
+	}
+	return s.published.read(func(v state.View) error {
+		v.CheckRevocation(state.Revocation{Index: e.leaf.Index, Event: e.leaf.Event, ID: e.leaf.ID}, subject.Key)
+		return nil
+	})
 }
 
 func sleep(ctx context.Context, d time.Duration) {

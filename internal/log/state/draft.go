@@ -79,6 +79,10 @@ func (d *draft) Apply(cert *Cert, event entry.Event, at time.Time) error {
 	if staged.status == proof.Unknown {
 		staged.slot = d.Size()
 	}
+	// A new encoding changes neither the search tree nor the accumulator, so nothing below would notice.
+	if staged.published.status == proof.Current && !d.base.set.Has(int(staged.slot), cert.element) {
+		return fmt.Errorf("certificate %v is current in the index, but is not in the accumulator", cert.ID)
+	}
 
 	c := &change{Cert: cert, time: at, event: event, before: staged.status, after: after}
 	if c.after != c.before {

@@ -1,8 +1,11 @@
 package state
 
 import (
+	"slices"
+
 	"golang.org/x/mod/sumdb/tlog"
 
+	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/store/cache"
 	"github.com/ctstaple/ctstaple/proof"
 )
@@ -44,6 +47,39 @@ func (d *Disk) DamageKeyIndex() {
 }
 
 func (d *Disk) DamageExpiries() { d.recorder.expiries.add(expiry{NotAfter: 1, Slot: 1}) }
+
+// DamageCurrentStatus has the index call the current certificate expired.
+func (d *Disk) DamageCurrentStatus() {
+	t := d.published.Load()
+	id := t.entry(1).id
+	row := t.cert(id)
+	row.status = proof.Expired
+	d.db.Set(digestKey(tableCerts, id), row.encode())
+}
+
+// DamageOldHash changes a hash that is not on the chronological tree's right edge.
+func (d *Disk) DamageOldHash() {
+	key := cache.NumberKey(tableHashes, 0)
+	row, _ := d.db.Get(key)
+	row = slices.Clone(row)
+	row[0] ^= 1
+	d.db.Set(key, row)
+}
+
+// DamageRevocation changes the ID in the list of revocations.
+func (d *Disk) DamageRevocation() {
+	d.db.Set(cache.NumberKey(tableRevocations, 2), encodeRevocation(0, entry.Revoked, proof.CertID{1}))
+}
+
+func (d *Disk) LoseRevocation() { d.db.Delete(cache.NumberKey(tableRevocations, 2)) }
+
+func (d *Disk) LoseBlockedKeys() {
+	for key := range d.db.ScanPrefix([]byte{tableBlocked}) {
+		d.db.Delete(key)
+	}
+}
+
+func (d *Disk) Save() error { return d.save() }
 
 func DamageStagedHash(d Draft) {
 	staged := d.(*draft).chron.staged

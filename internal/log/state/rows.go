@@ -58,6 +58,8 @@ type certRow struct {
 
 func (r certRow) slot() uint64 { return r.history[0] }
 
+func (r certRow) hasEnded() bool { return r.status == proof.Revoked || r.status == proof.Expired }
+
 func (r certRow) encode() []byte {
 	b := append(make([]byte, 0, 11+len(r.prefix)+8*len(r.history)), byte(r.status))
 	b = binary.BigEndian.AppendUint64(b, r.family)

@@ -95,6 +95,13 @@ type View interface {
 	Certificates
 	Search(searchtree.Range, int) proof.Listing
 
+	// RootAt returns the root that the chronological tree had at size, checked against Head.
+	RootAt(size uint64) ([32]byte, error)
+
+	// CheckRevocation compares the indexes with a published entry that has an authority, and is about
+	// a certificate with that public key. A difference counts as a failed read.
+	CheckRevocation(r Revocation, key entry.Digest)
+
 	// Accumulator returns a set that never changes, and so may be used after Read returns.
 	Accumulator() *accumulator.Set
 }
@@ -172,9 +179,6 @@ type Revocation struct {
 	Event entry.Event
 	ID    proof.CertID
 }
-
-// RootAt returns the root that the chronological tree had at size.
-func RootAt(v Chronology, size uint64) ([32]byte, error) { return chronRoot(size, v) }
 
 // Contains reports whether head is part of the history in v.
 func Contains(v Chronology, head proof.SignedHead) bool {

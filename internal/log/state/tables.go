@@ -62,6 +62,25 @@ func (t *tables) leafHash(index uint64) tlog.Hash {
 	return hashes[0]
 }
 
+func (t *tables) RootAt(size uint64) ([32]byte, error) {
+	if size == t.head.Size {
+		return t.head.ChronRoot, nil
+	}
+	root, err := chronRoot(size, t)
+	if err != nil || size == 0 {
+		return root, err
+	}
+
+	path, err := tlog.ProveTree(int64(t.head.Size), int64(size), t)
+	if err != nil {
+		return root, err
+	}
+	if tlog.CheckTree(path, int64(t.head.Size), t.head.ChronRoot, int64(size), root) != nil {
+		t.db.Fail(fmt.Errorf("the chronological tree at size %d does not lead to the head", size))
+	}
+	return root, t.err()
+}
+
 func (t *tables) FindLeaf(hash tlog.Hash) (uint64, bool) {
 	for key := range t.db.ScanPrefix(leafPrefix(hash)) {
 		if index := lastNumber(key); t.leafHash(index) == hash {
@@ -108,11 +127,25 @@ func (t *tables) Revocations(start uint64) (iter.Seq[Revocation], int) {
 	return slices.Values([]Revocation{}), 0
 }
 
+func (t *tables) CheckRevocation(r Revocation, key entry.Digest) {
+	rowKey := cache.NumberKey(tableRevocations, r.Index)
+	encoded, _ := t.db.Get(rowKey)
+	listed, _, ok := decodeRevocation(rowKey, encoded)
+	if !ok || listed != r || !t.cert(r.ID).hasEnded() || r.Event == entry.KeyBlocked && !t.IsBlocked(key) {
+		t.db.Fail(fmt.Errorf("the indexes lack the revocation in entry %d", r.Index))
+	}
+}
+
 func (t *tables) cert(id proof.CertID) certRow {
 	encoded, found := t.db.Probe(digestKey(tableCerts, id))
 	row, ok := decodeCertRow(encoded)
 	if found && !ok {
 		t.db.Fail(fmt.Errorf("the row of certificate %v is malformed", id))
+		return certRow{}
+	}
+	// A revocation would be skipped on the word of such a row, and the next rebuild would undo it.
+	if row.hasEnded() && t.set.Has(int(row.slot()), accumulator.ElementOf(id)) {
+		t.db.Fail(fmt.Errorf("certificate %v is %v in the index, but is in the accumulator", id, row.status))
 		return certRow{}
 	}
 	return row
