@@ -31,11 +31,17 @@ type cacheKeeper struct {
 // err returns why the cache cannot be trusted, or nil.
 func (k *cacheKeeper) err() error { return cmp.Or(k.replayer.Err(), k.history.Err()) }
 
+// distrust has the cache built again, and returns err.
+func (k *cacheKeeper) distrust(cause error) error {
+	k.cache.Distrust(cause)
+	return k.err()
+}
+
 // vouch is err for a caller that is about to blame the log with no evidence. Checksums are too
 // little for that, so it has a cache from an earlier run built again.
 func (k *cacheKeeper) vouch() error {
 	if k.inherited {
-		k.cache.Distrust(errors.New("it shows a fault in the log that no evidence confirms"))
+		return k.distrust(errors.New("it shows a fault in the log that no evidence confirms"))
 	}
 	return k.err()
 }

@@ -179,6 +179,9 @@ func (j *gossipJudge) addStatus(ctx context.Context, f *evidence.File, name name
 	known := status != proof.Unknown
 	switch {
 	case err != nil:
+	case !known && j.entries.replayed().Search().Root() == head.Signed().SearchRoot:
+		// To wait for the entries would end in an alert that blames the log.
+		return j.cache.distrust(fmt.Errorf("its index lacks certificate %v, which the search tree has", id))
 	case !known && (j.light || j.entries.halted() != ""):
 		return nil
 	case !known || head.Size() != j.history.Head().Size():

@@ -189,6 +189,34 @@ func TestCacheInDoubtIsBuiltAgain(t *testing.T) {
 	}
 }
 
+func TestLostRowHidesNoRevival(t *testing.T) {
+	t.Parallel()
+	s := newCachedScene(t)
+	s.r.revoke(s.current)
+	s.poll(alert.Revocation)
+	id := s.current.ID()
+	s.whileStopped(func() { s.editCache(func(db *cache.DB) { db.Delete(slices.Concat([]byte("c"), id[:])) }) })
+
+	s.r.do(deed{cert: s.current, event: entry.Issued})
+	s.convict(evidence.BadEntry, "cannot happen")
+}
+
+func TestLostRowIsNotHeldAgainstAnHonestStaple(t *testing.T) {
+	t.Parallel()
+	s := newCachedScene(t)
+	staple := s.r.staple(s.current)
+	s.r.revoke(s.current)
+	s.poll(alert.Revocation)
+	id := s.current.ID()
+	s.whileStopped(func() { s.editCache(func(db *cache.DB) { db.Delete(slices.Concat([]byte("c"), id[:])) }) })
+
+	s.tell(staples(staple))
+	s.poll()
+	s.r.world.Advance(time.Hour)
+	s.r.sign()
+	s.poll()
+}
+
 func TestFlippedBitInTheCache(t *testing.T) {
 	t.Parallel()
 	rebuilds := 0

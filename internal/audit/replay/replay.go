@@ -243,13 +243,17 @@ func (r *Replayer) updateTree(p plan) error {
 	if p.Value == nil {
 		return nil
 	}
-	for _, key := range p.keys {
-		_, err := r.tree.Set(key, *p.Value)
+	for i, key := range p.keys {
+		isNew, err := r.tree.Set(key, *p.Value)
 		if errors.Is(err, searchtree.ErrDamaged) {
 			r.cache.Distrust(err)
 		}
 		if err != nil {
 			return err
+		}
+		// No hash covers the index, and a row that it has lost would let a log issue a revoked certificate again.
+		if i == 0 && !isNew && p.before.status == proof.Unknown {
+			r.cache.Distrust(fmt.Errorf("its index lacks certificate %v, which its search tree has", p.ID))
 		}
 	}
 	return nil
