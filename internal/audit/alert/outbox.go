@@ -21,7 +21,6 @@ type Outbox struct {
 	folder *state.Folder
 	now    func() time.Time
 
-	raised  map[string]bool
 	pending []*delivery
 	queued  *uint64 // in the checkpoint; it numbers the deliveries, so that their keys sort in order
 
@@ -37,7 +36,7 @@ type delivery struct {
 
 // OpenOutbox reads the alerts of earlier runs from folder.
 func OpenOutbox(ctx context.Context, log *proof.Log, folder *state.Folder, now func() time.Time) (*Outbox, error) {
-	o := &Outbox{log: log, folder: folder, now: now, raised: make(map[string]bool), queued: &folder.Checkpoint.Queued}
+	o := &Outbox{log: log, folder: folder, now: now, queued: &folder.Checkpoint.Queued}
 	o.resumeAfter = &folder.Checkpoint.ResumeAfter
 	err := folder.Load(ctx, state.PrefixOutbox, func(_ string, value []byte) error {
 		d := new(delivery)
@@ -51,23 +50,19 @@ func OpenOutbox(ctx context.Context, log *proof.Log, folder *state.Folder, now f
 	if err != nil {
 		return nil, err
 	}
-
-	err = folder.Load(ctx, state.PrefixRaised, func(key string, _ []byte) error {
-		o.raised[key] = true
-		return nil
-	})
-	if err != nil {
-		return nil, err
-	}
 	return o, nil
 }
 
-// Raised implements Raiser.
-func (o *Outbox) Raised(key string) bool { return o.raised[key] }
+// Raised implements Raiser. It asks the folder, since there may be a key for each certificate ever
+// logged. A read that fails fails the folder, so the next commit reports it and saves nothing.
+func (o *Outbox) Raised(key string) bool {
+	found, _ := o.folder.Get(context.Background(), state.PrefixRaised+key, new(time.Time))
+	return found
+}
 
 // Raise implements Raiser. It stages the alert, for the caller to commit.
 func (o *Outbox) Raise(key string, a Alert) {
-	if o.raised[key] {
+	if o.Raised(key) {
 		return
 	}
 	a = a.bounded()
@@ -78,7 +73,6 @@ func (o *Outbox) Raise(key string, a Alert) {
 		a.Resolves = o.idOf(a.Resolves)
 	}
 
-	o.raised[key] = true
 	o.folder.Stage(state.PrefixRaised+key, a.Time)
 
 	d := &delivery{Key: fmt.Sprintf("%s%020d", state.PrefixOutbox, *o.queued), Alert: a}
