@@ -3,11 +3,13 @@ package cache
 import (
 	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 
@@ -170,6 +172,46 @@ func TestAFlippedBitIsNeverRead(t *testing.T) {
 	}
 	if noticed == 0 {
 		t.Error("no flip was in the data")
+	}
+}
+
+func TestOneFileSpoiledInUseIsDamage(t *testing.T) {
+	for name, spoil := range map[string]func(string) error{
+		"deleted":   os.Remove,
+		"cut short": func(path string) error { return os.Truncate(path, 10) },
+	} {
+		cfg := Config{Dir: t.TempDir()}
+		db := open(t, cfg)
+		db.Set([]byte("a"), []byte("value"))
+		checkpoint(t, db)
+		db.Close()
+
+		db = open(t, cfg)
+		tables, _ := filepath.Glob(filepath.Join(cfg.Dir, "*.sst"))
+		if err := spoil(tables[0]); err != nil {
+			t.Fatal(err)
+		}
+		if _, found := db.Get([]byte("a")); found || !errors.Is(db.Err(), ErrDamaged) {
+			t.Errorf("%s: found %v, %v", name, found, db.Err())
+		}
+		if err := errors.Join(db.Reset(), db.Err()); err != nil {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+}
+
+// An operator who reads that the store is broken starts a recovery.
+func TestItsDamageIsNotBlamedOnTheStore(t *testing.T) {
+	var logs strings.Builder
+	cfg := Config{Dir: t.TempDir(), Logger: slog.New(slog.NewTextHandler(&logs, nil))}
+	open(t, cfg).Close()
+	manifests, _ := filepath.Glob(filepath.Join(cfg.Dir, "MANIFEST-*"))
+	if err := os.Truncate(manifests[0], 20); err != nil {
+		t.Fatal(err)
+	}
+	open(t, cfg).Close()
+	if !strings.Contains(logs.String(), "built again") || strings.Contains(logs.String(), store.ErrBroken.Error()) {
+		t.Error(logs.String())
 	}
 }
 

@@ -28,7 +28,7 @@ func claim(fs vfs.FS, dir string) error {
 		return err
 	}
 	if len(slices.DeleteFunc(names, func(name string) bool { return name == "lost+found" })) > 0 {
-		return fmt.Errorf("%s holds other files, and a cache needs a folder of its own", dir)
+		return fmt.Errorf("%s holds other files, and a cache needs a folder of its own; if it is a cache that has lost its %s, delete it", dir, tagName)
 	}
 	return tag(fs, dir)
 }

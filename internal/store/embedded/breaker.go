@@ -14,13 +14,17 @@ import (
 type breaker struct {
 	once    sync.Once
 	tripped chan struct{}
-	err     error // set before tripped is closed
+
+	// Both are set before tripped is closed.
+	cause error
+	err   error // wraps store.ErrBroken and cause
 }
 
 func newBreaker() *breaker { return &breaker{tripped: make(chan struct{})} }
 
 func (b *breaker) trip(cause error) {
 	b.once.Do(func() {
+		b.cause = cause
 		b.err = fmt.Errorf("%w: %w", store.ErrBroken, cause)
 		close(b.tripped)
 	})

@@ -56,7 +56,8 @@ func OpenScratch(fs vfs.FS, dir string, cacheBytes int64, logger *slog.Logger) (
 	db, err := watch(b, func() (*pebble.DB, error) { return pebble.Open(dir, options) })
 	if err != nil {
 		b.trip(err)
-		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, err), s.guard.release())
+		// Not store.ErrBroken, whose text would send an operator to recover a sound store.
+		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, b.cause), s.guard.release())
 	}
 	s.db = db
 	return s, nil
