@@ -1,6 +1,7 @@
 package manual
 
 import (
+	"errors"
 	"fmt"
 	"go/ast"
 	"go/parser"
@@ -125,4 +126,34 @@ func TestImportThroughAGitURL(t *testing.T) {
 	write(t, filepath.Join(user, "go.mod"), []byte(strings.Replace(read(root+"/go.mod"), module, "example.com/user", 1)+"\nrequire "+module+" v0.0.1\n"))
 	write(t, filepath.Join(user, "snippets_test.go"), snippets(t))
 	wantTestsPassed(t, run(t, user, env, "go", "test", "-v", "-vet=off"))
+}
+
+// The README's `go mod tidy` would fetch the tests of dependencies, so -mod=mod completes go.mod instead.
+func TestImportFromAClone(t *testing.T) {
+	edit := captures("`go (mod edit [^`]+)`", read(root+"/README.md"))
+	if len(edit) != 1 {
+		t.Fatalf("the README has %d go mod edit commands, want 1", len(edit))
+	}
+	parent := t.TempDir()
+	user := filepath.Join(parent, "user")
+	if err := errors.Join(os.Mkdir(user, 0o700), os.Symlink(must(filepath.Abs(root)), filepath.Join(parent, "ctstaple"))); err != nil {
+		t.Fatal(err)
+	}
+	write(t, filepath.Join(user, "main.go"), fmt.Appendf(nil, "package main\n\nimport _ %q\n\nfunc main() {}\n", module+"/verifier"))
+
+	offline := []string{"GOPROXY=off", "GOSUMDB=off", "GOFLAGS=-mod=mod"}
+	run(t, user, offline, "go", "mod", "init", "example.com/user")
+	run(t, user, offline, "go", strings.Fields(edit[0])...)
+	run(t, user, offline, "go", "build")
+
+	// The program does not link gRPC, and still gets this module's version of it.
+	const unlinked = "google.golang.org/grpc"
+	if strings.Contains(run(t, user, offline, "go", "list", "-deps"), unlinked) {
+		t.Errorf("the program links %s", unlinked)
+	}
+	got := run(t, user, offline, "go", "list", "-m", unlinked)
+	want := run(t, root, nil, "go", "list", "-m", unlinked)
+	if got != want {
+		t.Errorf("the program requires %q, want %q", got, want)
+	}
 }
