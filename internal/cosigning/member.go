@@ -102,7 +102,7 @@ func (m *member) askBatch(ctx context.Context, head *proof.Head, batch []questio
 func (m *member) checkClaims(ctx context.Context, questions []question, claims map[int]api.Verdict, tell func(int, answer)) (failure error) {
 	ctx, cancel := context.WithTimeout(ctx, showTimeout)
 	defer cancel()
-	authorities := newAuthorities(m.api)
+	authorities := newAuthorities(m.api, showBytes)
 	for i, verdict := range claims {
 		refused := m.refusalOf(verdict)
 		if failure == nil {

@@ -16,8 +16,12 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// showTimeout bounds the downloads with which one member shows its revocations.
-const showTimeout = time.Minute
+// These bound the downloads with which one member shows its revocations in one round. All of them
+// are held until it ends, and a member can name a different one for each certificate.
+const (
+	showTimeout = time.Minute
+	showBytes   = 2 * crl.MaxSize
+)
 
 // A Revocation has been checked: the certificate's own key, or a CA on its chain, signed it.
 type Revocation struct {
@@ -48,12 +52,13 @@ func (r *Revocation) String() string {
 // authorities fetches what one member shows. It is for one goroutine.
 type authorities struct {
 	api     *api.Client
+	left    int64 // bytes that may yet be downloaded
 	fetched map[entry.Digest]entry.Authority
 	lists   map[entry.Digest]*crl.List
 }
 
-func newAuthorities(client *api.Client) *authorities {
-	return &authorities{api: client, fetched: make(map[entry.Digest]entry.Authority), lists: make(map[entry.Digest]*crl.List)}
+func newAuthorities(client *api.Client, maxBytes int64) *authorities {
+	return &authorities{api: client, left: maxBytes, fetched: make(map[entry.Digest]entry.Authority), lists: make(map[entry.Digest]*crl.List)}
 }
 
 // check returns the revocation of cert that the authority with the given hash shows. Signatures
@@ -118,7 +123,12 @@ func (a *authorities) read(ctx context.Context, digest entry.Digest, use func(io
 	body, err := a.api.Blob(ctx, digest)
 	if err == nil {
 		defer body.Close()
-		err = use(body)
+		limited := &io.LimitedReader{R: body, N: a.left}
+		err = use(limited)
+		a.left = limited.N
+	}
+	if a.left == 0 {
+		return fmt.Errorf("%w: its authorities for revocations are too long to fetch in one round", ErrDown)
 	}
 	if err != nil {
 		return fmt.Errorf("fetching its authority for a revocation: %w", describe(ctx, err))
