@@ -69,7 +69,7 @@ func ParseCommittee(data []byte) (*Committee, error) {
 	}
 	var f committeeFile
 	if err := json.Unmarshal(data, &f); err != nil {
-		return nil, fmt.Errorf("not a committee.json file: %w", err)
+		return nil, notDescription(committeeJSON, data, err)
 	}
 	log, err := parseLogID(f.Log)
 	if err != nil {

@@ -210,6 +210,8 @@ func TestCommitteeFilesAsPeopleSaveThem(t *testing.T) {
 		`"ctstaple committee" makes`: must(json.Marshal(members[0])),
 		"unexpected end of JSON":     whole[:len(whole)/2],
 		"not a committee.json file":  []byte("<html>"),
+		"line 3: invalid character":  []byte("{\n\"version\": 1,\n}"),
+		"line 2: json: cannot":       []byte("{\"version\": 1,\n\"threshold\": \"2\"\n}"),
 		`no valid "version"`:         []byte("null"),
 		"illegal base64":             bytes.Replace(whole, []byte(base64.StdEncoding.EncodeToString(members[0].Key())), []byte("?"), 1),
 	} {

@@ -1,6 +1,7 @@
 package proof
 
 import (
+	"bytes"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
@@ -58,7 +59,7 @@ func ParseCosigner(data []byte) (*Cosigner, error) {
 	}
 	var f cosignerFile
 	if err := json.Unmarshal(data, &f); err != nil {
-		return nil, fmt.Errorf("not a cosigner.json file: %w", err)
+		return nil, notDescription(cosignerJSON, data, err)
 	}
 	return f.cosigner()
 }
@@ -155,7 +156,7 @@ func checkDescription(data []byte, want string) ([]byte, error) {
 		AccumulatorKey json.RawMessage `json:"accumulator_key"`
 	}
 	if err := json.Unmarshal(data, &fields); err != nil {
-		return nil, fmt.Errorf("not a %s file: %w", want, err)
+		return nil, notDescription(want, data, err)
 	}
 
 	got := want
@@ -174,6 +175,21 @@ func checkDescription(data []byte, want string) ([]byte, error) {
 		return nil, fmt.Errorf("this is a %s file, not a %s", got, want)
 	}
 	return data, checkVersion(fields.Version, want)
+}
+
+// notDescription names the line of a mistake in the JSON, since people edit these files.
+func notDescription(file string, data []byte, err error) error {
+	var offset int64
+	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
+		offset = syntax.Offset
+	} else if mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		offset = mismatch.Offset
+	}
+	if offset == 0 {
+		return fmt.Errorf("not a %s file: %w", file, err)
+	}
+	line := 1 + bytes.Count(data[:min(int(offset)-1, len(data))], []byte("\n"))
+	return fmt.Errorf("not a %s file: line %d: %w", file, line, err)
 }
 
 func checkVersion(version int, file string) error {

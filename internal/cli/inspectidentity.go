@@ -1,8 +1,8 @@
 package cli
 
 import (
-	"encoding/json"
 	"fmt"
+	"regexp"
 
 	"github.com/ctstaple/ctstaple/internal/fileio"
 	"github.com/ctstaple/ctstaple/proof"
@@ -11,19 +11,14 @@ import (
 // inspectIdentity reads a log.json, a committee.json or a cosigner.json. It picks the parser first,
 // so that a damaged file gets the error of its own kind.
 func inspectIdentity(data []byte) (f *inspectedFile, err error) {
-	var fields struct {
-		Members    json.RawMessage `json:"members"`
-		Possession json.RawMessage `json:"proof_of_possession"`
-	}
-	if text, err := fileio.DecodeText(data); err == nil {
-		_ = json.Unmarshal(text, &fields) // the parser reports that
-	}
+	text, _ := fileio.DecodeText(data) // the parser reports that
+	hasField := func(name string) bool { return regexp.MustCompile(`"` + name + `"\s*:`).Match(text) }
 
 	f = new(inspectedFile)
 	switch {
-	case fields.Members != nil:
+	case hasField("members"):
 		f.committee, err = proof.ParseCommittee(data)
-	case fields.Possession != nil:
+	case hasField("proof_of_possession"):
 		f.cosigner, err = proof.ParseCosigner(data)
 	default:
 		f.log, err = proof.ParseLog(data)
