@@ -191,3 +191,27 @@ func TestUnknownCertificatesShareTheirRequestsToTheLog(t *testing.T) {
 		t.Errorf("the log was asked %d times", asked.Load())
 	}
 }
+
+// Clients hang up as soon as they have a quorum, which may be in the middle of a replay.
+func TestRequestsThatAreCutShortHarmNothing(t *testing.T) {
+	s := newScene(t)
+	m := s.member(often)
+	for i := range 30 {
+		kept, revoked := s.logged("kept.test"), s.logged("revoked.test")
+		request := must(proof.SignRevocation(revoked.Key, revoked.ID(), proof.Withdrawn))
+		head := s.head()
+
+		ctx, cancel := context.WithTimeout(t.Context(), time.Duration(i)*500*time.Microsecond)
+		var wg sync.WaitGroup
+		for range 3 {
+			wg.Go(func() { _, _ = m.Cosign(ctx, head, []proof.CertID{kept.ID(), revoked.ID()}) })
+			wg.Go(func() { _, _ = m.Veto(ctx, nil, request) })
+		}
+		wg.Wait()
+		cancel()
+
+		must(m.Veto(t.Context(), nil, request))
+		m.signs(head, kept)
+		m.refuses(head, revoked, refusal.Revoked, "")
+	}
+}
