@@ -6,7 +6,8 @@ import (
 	"time"
 )
 
-const MaxWait = 5 * time.Second // for a turn to compute
+// MaxWait is how long a request waits for its turn to compute.
+const MaxWait = 5 * time.Second
 
 // turns lets a few requests compute at once. A client has at most that many in the common queue, so
 // its backlog delays itself, and others by one round.

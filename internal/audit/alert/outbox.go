@@ -124,7 +124,7 @@ func (o *Outbox) Deliver(ctx context.Context, sinks []Sink, meanwhile func(wait 
 	}
 	raisedSince := o.pending[offered:]
 	unsettled := slices.DeleteFunc(o.pending[:offered], func(d *delivery) bool { return o.settle(ctx, d, rounds) })
-	o.pending = append(unsettled, raisedSince...)
+	o.pending = slices.Concat(unsettled, raisedSince)
 	failures = append(failures, o.folder.Commit(ctx))
 	return errors.Join(failures...)
 }

@@ -64,18 +64,6 @@ func (h *History) noteMismatch(index uint64) error {
 	return h.Err()
 }
 
-// RootAt returns the root over the first size leaves, which must be stored.
-func (h *History) RootAt(size uint64) ([32]byte, error) {
-	if size > h.Stored() {
-		return [32]byte{}, fmt.Errorf("only %d leaves are stored, not %d", h.Stored(), size)
-	}
-	if size > h.chron.Size() {
-		return [32]byte{}, h.noteMismatch(size - 1)
-	}
-	root := h.chron.Root(size)
-	return root, h.Err()
-}
-
 // LoadHead reads the stored head, if there is one.
 func (h *History) LoadHead(log *proof.Log) error {
 	if h.position.Head == nil && h.Stored() == 0 {

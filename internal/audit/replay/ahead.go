@@ -29,7 +29,7 @@ func ahead[T any](ctx context.Context, sequence func(context.Context) iter.Seq2[
 		}()
 		defer func() {
 			cancel()
-			for range results { //nolint:revive // it waits for the goroutine
+			for range results { // waits for the goroutine
 			}
 		}()
 

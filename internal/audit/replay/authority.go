@@ -183,9 +183,10 @@ func (a *Authorities) list(ctx context.Context, digest entry.Digest) (parsedList
 		if err := a.blobs.stream(ctx, digest, crl.MaxSize, read); err != nil {
 			return parsedList{}, 0, err
 		}
-		if parsed.err != nil {
-			return parsed, minListCost, nil
+		cost = minListCost
+		if parsed.err == nil {
+			cost += parsed.list.Entries
 		}
-		return parsed, minListCost + parsed.list.Entries, nil
+		return parsed, cost, nil
 	})
 }

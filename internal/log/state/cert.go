@@ -49,9 +49,11 @@ type shortFingerprint [8]byte
 
 func shorten(fingerprint entry.Digest) shortFingerprint { return shortFingerprint(fingerprint[:]) }
 
-// The state indexes certificates by family.
-type (
-	FamilyKey = family.Key
-	Family    = family.Summary
-	Member    = family.Member
-)
+// A FamilyKey names a family, by which the state indexes certificates.
+type FamilyKey = family.Key
+
+// A Family sums up the current certificates that have one FamilyKey.
+type Family = family.Summary
+
+// A Member is one of those certificates.
+type Member = family.Member

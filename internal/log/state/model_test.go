@@ -133,10 +133,16 @@ func (m model) checkAround(t *testing.T, d *Disk, index int) {
 
 	var gotKey, gotMembers []proof.CertID
 	var gotRevocations []uint64
-	for logged := range v.WithKey(c.Key, v.Size()) {
+	for logged, err := range v.WithKey(c.Key, v.Size()) {
+		if err != nil {
+			t.Fatal(err)
+		}
 		gotKey = append(gotKey, logged.ID)
 	}
-	for member := range d.Members(c.Family) {
+	for member, err := range d.Members(c.Family) {
+		if err != nil {
+			t.Fatal(err)
+		}
 		gotMembers = append(gotMembers, member.ID)
 	}
 	entries, count := v.Revocations(uint64(index))
@@ -251,7 +257,10 @@ func TestScansCrossTheirSteps(t *testing.T) {
 	}
 	draft.Publish(head)
 
-	for member := range d.Members(FamilyKey{}) {
+	for member, err := range d.Members(FamilyKey{}) {
+		if err != nil {
+			t.Fatal(err)
+		}
 		members = append(members, member.ID)
 	}
 	bySerial := slices.Collect(d.WithSerial(crl.SerialKey{}))

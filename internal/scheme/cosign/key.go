@@ -10,6 +10,7 @@ import (
 // Lines is the part of a pairing that depends only on its point of G2.
 type Lines = [2][len(bls.LoopCounter) - 1]bls.LineEvaluationAff
 
+//nolint:gochecknoglobals // a constant of the curve, which is worked out when it is first needed
 var generatorLines = sync.OnceValue(func() *Lines {
 	_, _, _, g2 := bls.Generators()
 	lines := bls.PrecomputeLines(g2)

@@ -38,9 +38,10 @@ func checkpoint(t *testing.T, db *DB) {
 	}
 }
 
-func contents(db *DB, prefix string) map[string]string {
+// contents returns the table "a".
+func contents(db *DB) map[string]string {
 	found := make(map[string]string)
-	for key, value := range db.ScanPrefix([]byte(prefix)) {
+	for key, value := range db.ScanPrefix([]byte("a")) {
 		found[string(key)] = string(value)
 	}
 	return found
@@ -84,7 +85,7 @@ func TestAgainstAMap(t *testing.T) {
 		want := slices.DeleteFunc(slices.Sorted(maps.Keys(model)), func(k string) bool { return k < from || k >= to })
 		value, found := db.Get([]byte(from))
 		wantValue, wantFound := model[from]
-		if !slices.Equal(got, want) || !maps.Equal(contents(db, "a"), model) || found != wantFound || string(value) != wantValue {
+		if !slices.Equal(got, want) || !maps.Equal(contents(db), model) || found != wantFound || string(value) != wantValue {
 			t.Fatalf("round %d, from %s to %s: got %q, want %q; found %t", round, from, to, got, want, found)
 		}
 		if probed, found := db.Probe([]byte(from)); found != wantFound || string(probed) != wantValue {
@@ -118,7 +119,7 @@ func TestACrashLeavesSomeCheckpointWhole(t *testing.T) {
 	seen := make(map[byte]bool)
 	for crashed := range crashes {
 		db := open(t, Config{Dir: "cache", FS: crashed})
-		found := contents(db, "a")
+		found := contents(db)
 		rounds := make(map[byte]bool)
 		for _, value := range found {
 			rounds[value[0]] = true
@@ -142,7 +143,7 @@ func TestAFlippedBitIsNeverRead(t *testing.T) {
 		db.Set(NumberKey('a', uint64(i)), fmt.Append(nil, "value ", i))
 	}
 	checkpoint(t, db)
-	want := contents(db, "a")
+	want := contents(db)
 	db.Close()
 
 	files, _ := os.ReadDir(original)
@@ -164,7 +165,7 @@ func TestAFlippedBitIsNeverRead(t *testing.T) {
 					t.Fatalf("%s: the damage was not kept until a reset", file.Name())
 				}
 			}
-			if got := contents(db, "a"); len(got) > 0 && !maps.Equal(got, want) {
+			if got := contents(db); len(got) > 0 && !maps.Equal(got, want) {
 				t.Fatalf("%s: read %d wrong keys", file.Name(), len(got))
 			}
 			db.Close()
@@ -237,8 +238,8 @@ func TestItLeavesOthersFilesAlone(t *testing.T) {
 	if _, err := Open(Config{Dir: dir}); !errors.Is(err, embedded.ErrInUse) {
 		t.Errorf("opening it twice: got %v", err)
 	}
-	if err := db.Reset(); err != nil || len(contents(db, "a")) > 0 {
-		t.Errorf("after a reset: %v, %v", contents(db, "a"), err)
+	if err := db.Reset(); err != nil || len(contents(db)) > 0 {
+		t.Errorf("after a reset: %v, %v", contents(db), err)
 	}
 	if _, err := os.Stat(moved); err != nil {
 		t.Error(err)

@@ -100,7 +100,7 @@ func (db *DB) Scrub(ctx context.Context, pause func()) error {
 			pairs, err := disk.Scan(from, nil, lastStep)
 			from = nil
 			if len(pairs) > 0 {
-				from = append(pairs[len(pairs)-1].Key, 0)
+				from = slices.Concat(pairs[len(pairs)-1].Key, []byte{0})
 			}
 			return err
 		})
