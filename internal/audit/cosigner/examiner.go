@@ -53,7 +53,7 @@ func (x *examiner) objection(ctx context.Context, head *proof.Head, r monitor.Re
 
 	cert, err := e.Cert.Parse()
 	if err != nil {
-		return refuse(refusal.BadChain, "it cannot be parsed: "+err.Error()), nil
+		return refuse(refusal.BadChain, fmt.Sprint("it cannot be parsed: ", err)), nil
 	}
 	paths := x.families.pathsOf(e, cert)
 	if len(paths) == 0 {

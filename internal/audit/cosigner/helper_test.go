@@ -223,13 +223,14 @@ func (m *member) revoke(c *crltest.Cert, reason proof.Reason) (*api.VetoReceipt,
 	return m.Veto(m.t.Context(), c.Chain.Raw(), must(proof.SignRevocation(c.Key, c.ID(), reason)))
 }
 
-func (m *member) push(list []byte, issuers ...[]byte) error {
-	_, err := m.PushCRL(m.t.Context(), bytes.NewReader(list), issuers)
+func (m *member) push(list []byte) error {
+	_, err := m.PushCRL(m.t.Context(), bytes.NewReader(list), nil)
 	return err
 }
 
 func (m *member) get(path string) (status int, body string) {
-	resp := must(m.HTTP.Get(m.URL + path))
+	resp, err := m.HTTP.Get(m.URL + path)
+	check(m.t, err)
 	defer resp.Body.Close()
 	return resp.StatusCode, string(must(io.ReadAll(resp.Body)))
 }

@@ -104,7 +104,7 @@ func TestHeadsThatAreNotSignedUnder(t *testing.T) {
 	// The log signs a head, and then will not show what is under it.
 	hidden := s.logged("hidden.test")
 	head := s.head()
-	s.intercept(func(w http.ResponseWriter, r *http.Request) bool {
+	s.intercept(func(w http.ResponseWriter, _ *http.Request) bool {
 		http.Error(w, `{"code":"revoked","message":"in the log's words"}`, http.StatusForbidden)
 		return true
 	})
