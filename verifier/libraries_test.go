@@ -1,6 +1,7 @@
 package verifier_test
 
 import (
+	"context"
 	"crypto/tls"
 	"net"
 	"net/http"
@@ -8,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/quic-go/quic-go"
 	"github.com/quic-go/quic-go/http3"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
@@ -76,6 +78,23 @@ func TestGRPC(t *testing.T) {
 	})
 }
 
+// dialWholeHandshake offers 0-RTT, as http3's own dialer does, but returns only after the handshake.
+// A stream opened sooner races inside quic-go with the server's transport parameters:
+// https://github.com/quic-go/quic-go/issues/4303.
+func dialWholeHandshake(ctx context.Context, addr string, tlsConfig *tls.Config, config *quic.Config) (*quic.Conn, error) {
+	conn, err := quic.DialAddrEarly(ctx, addr, tlsConfig, config)
+	if err != nil {
+		return nil, err
+	}
+
+	select {
+	case <-conn.HandshakeComplete():
+		return conn, nil
+	case <-conn.Context().Done():
+		return nil, context.Cause(conn.Context())
+	}
+}
+
 func TestHTTP3(t *testing.T) {
 	for _, carrier := range []x509ext.Carrier{x509ext.X509, x509ext.TLS} {
 		t.Run(carrier.String(), func(t *testing.T) {
@@ -90,7 +109,7 @@ func TestHTTP3(t *testing.T) {
 			cfg := newVerifier(t, log, verifier.Config{}).TLSConfig(clientConfig(log))
 			var answered int64
 			refreshThenAge(t, log, s.slot, carrier, func() (bool, error) {
-				transport := &http3.Transport{TLSClientConfig: cfg}
+				transport := &http3.Transport{TLSClientConfig: cfg, Dial: dialWholeHandshake}
 				defer transport.Close()
 				got, err := echo(&http.Client{Transport: transport}, "https://"+socket.LocalAddr().String(), nil)
 				if err == nil && got.major == 3 {
