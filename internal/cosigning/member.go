@@ -71,7 +71,7 @@ func (m *member) askBatch(ctx context.Context, head *proof.Head, batch []questio
 	for i, q := range batch {
 		ids[i] = q.ID
 	}
-	out, err := call(ctx, m, func(ctx context.Context) (*api.Cosignatures, error) { return m.api.Cosign(ctx, head.Signed(), ids) })
+	out, err := call(ctx, m.patience, func(ctx context.Context) (*api.Cosignatures, error) { return m.api.Cosign(ctx, head.Signed(), ids) })
 	if err != nil {
 		return nil, nil, err
 	}
@@ -129,7 +129,7 @@ func knownCode(code refusal.Code) refusal.Code {
 func shorten(text string) string { return fmt.Sprintf("%.*s", maxReason, text) }
 
 func (m *member) askHead(ctx context.Context, head *proof.Head, digest cosign.Digest) (cosign.Signature, error) {
-	out, err := call(ctx, m, func(ctx context.Context) (*api.HeadCosignature, error) { return m.api.CosignHead(ctx, head.Signed()) })
+	out, err := call(ctx, m.patience, func(ctx context.Context) (*api.HeadCosignature, error) { return m.api.CosignHead(ctx, head.Signed()) })
 	if err != nil {
 		return cosign.Signature{}, err
 	}
@@ -140,9 +140,9 @@ func (m *member) askHead(ctx context.Context, head *proof.Head, digest cosign.Di
 	return signature, nil
 }
 
-// call makes one request within the member's time, and repeats it if the member puts it off.
-func call[Out any](ctx context.Context, m *member, request func(context.Context) (*Out, error)) (*Out, error) {
-	ctx, cancel := context.WithTimeout(ctx, m.patience)
+// call makes one request of a member, and repeats it if the member puts it off. The timeout covers all the tries.
+func call[Out any](ctx context.Context, timeout time.Duration, request func(context.Context) (*Out, error)) (*Out, error) {
+	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	for n := 0; ; n++ {
 		out, err := request(ctx)

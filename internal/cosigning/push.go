@@ -23,17 +23,16 @@ type Receipt struct {
 // Revoke sends a revocation request to every member, and waits for them all. The chain is in DER.
 func (c *Client) Revoke(ctx context.Context, chain [][]byte, request proof.RevocationRequest) []Receipt {
 	return c.tellAll(func(m *member) Receipt {
-		out, err := call(ctx, m, func(ctx context.Context) (*api.VetoReceipt, error) { return m.api.Veto(ctx, chain, request) })
+		out, err := call(ctx, m.patience, func(ctx context.Context) (*api.VetoReceipt, error) { return m.api.Veto(ctx, chain, request) })
 		return Receipt{Member: m.identity, Err: err, Relayed: err == nil && out.Relayed}
 	})
 }
 
 // PushCRL is [Client.Revoke] for one or more CRLs. They and their issuers, which are optional, are in DER.
 func (c *Client) PushCRL(ctx context.Context, lists *io.SectionReader, issuers [][]byte) []Receipt {
+	upload := time.Duration(lists.Size()/slowestUpload) * time.Second
 	return c.tellAll(func(m *member) Receipt {
-		patient := *m
-		patient.patience += time.Duration(lists.Size()/slowestUpload) * time.Second
-		_, err := call(ctx, &patient, func(ctx context.Context) (*api.CRLReceipt, error) {
+		_, err := call(ctx, m.patience+upload, func(ctx context.Context) (*api.CRLReceipt, error) {
 			return m.api.PushCRL(ctx, io.NewSectionReader(lists, 0, lists.Size()), issuers)
 		})
 		return Receipt{Member: m.identity, Err: err}
