@@ -155,9 +155,11 @@ func (f *families) pathsOf(e replay.Entry, cert *x509.Certificate) (paths []chai
 	f.mu.RLock()
 	defer f.mu.RUnlock()
 	for _, s := range f.byKin[kin{issuerName: string(cert.RawIssuer), scope: string(e.Facts.Scope)}] {
+		if s.Until < cert.NotAfter.Unix() {
+			continue
+		}
 		path := append(chain.Chain{cert}, s.parsed[1:]...)
-		issuerKeyHash := sha256.Sum256(path.Issuer().RawSubjectPublicKeyInfo)
-		if e.Cert.Precert && issuerKeyHash != e.Cert.IssuerKeyHash || s.Until < cert.NotAfter.Unix() {
+		if e.Cert.Precert && sha256.Sum256(path.Issuer().RawSubjectPublicKeyInfo) != e.Cert.IssuerKeyHash {
 			continue
 		}
 		if id, err := e.Cert.ID(path.Issuer()); err == nil && id == e.ID {
