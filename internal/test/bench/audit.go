@@ -1,26 +1,29 @@
 package main
 
 import (
+	"context"
 	"os"
 )
 
 // measureMonitor has a full monitor read a log from its first entry, and then start again.
-func (b *bench) measureMonitor(logs []shape) []*table {
+func measureMonitor(ctx context.Context, r rig, logs []shape) []*table {
 	t := newTable("Certificates", "First pass", "Entries", "Cores: monitor, log", "Anonymous memory", "File-backed memory", "Disk", "Resume", "The same, cold")
 	for _, size := range logs {
-		t.add(b.monitorRow(size)...)
+		t.add(monitorRow(ctx, r, size)...)
 	}
 	return []*table{t}
 }
 
-func (b *bench) monitorRow(size shape) []string {
-	f := folderAt(b.withCache(size))
+func monitorRow(ctx context.Context, r rig, size shape) []string {
+	f := folderAt(r.folders.withCache(ctx, size))
 	warm(string(f.dir))
-	log := b.serve(f)
+	log := r.folders.serve(f)
 	defer log.stop()
-	state := must(os.MkdirTemp(b.dir, "monitor"))
+	state := r.scratch.newDir("monitor")
 	defer os.RemoveAll(state)
-	catchUp := func() *process { return b.complete("monitor", "--log", f.dir.LogFile(), "--state", state, "--once") }
+	catchUp := func() *process {
+		return r.launcher.complete("monitor", "--log", f.dir.LogFile(), "--state", state, "--once")
+	}
 
 	before := log.cpu()
 	first := catchUp()
@@ -37,12 +40,12 @@ func (b *bench) monitorRow(size shape) []string {
 	}
 }
 
-func (b *bench) measureVerify(logs []shape) []*table {
+func measureVerify(ctx context.Context, r rig, logs []shape) []*table {
 	t := newTable("Certificates", "`log verify`", "Entries", "Cores", "Anonymous memory", "File-backed memory")
 	for _, size := range logs {
-		f := b.copyOf(b.shelf.get(b.ctx, size))
+		f := r.folders.copyOfGrown(ctx, size)
 		warm(string(f.dir))
-		p := b.complete("log", "verify", "--dir", string(f.dir))
+		p := r.launcher.complete("log", "verify", "--dir", string(f.dir))
 		f.remove()
 
 		peak := p.peakMemory()

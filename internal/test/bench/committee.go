@@ -1,9 +1,9 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"math/big"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -20,15 +20,15 @@ import (
 )
 
 // measureCommittee runs a new log with three real cosigners, of which two are a quorum.
-func (b *bench) measureCommittee(logs []shape) []*table {
+func measureCommittee(ctx context.Context, r rig, logs []shape) []*table {
 	size := logs[len(logs)-1].current
-	f := b.newLog()
-	log := b.serve(f)
+	f := r.folders.newLog()
+	log := r.folders.serve(f)
 	defer log.stop()
 	var members []*process
 	var identities []*proof.Cosigner
 	for range 3 {
-		member, identity := b.serveCosigner(f)
+		member, identity := serveCosigner(r.launcher, r.scratch.newDir("cosigner"), f)
 		defer member.stop()
 		members = append(members, member)
 		identities = append(identities, identity)
@@ -37,29 +37,29 @@ func (b *bench) measureCommittee(logs []shape) []*table {
 	plain := stapler.Config{Logs: []*proof.Log{f.identity}, Wait: time.Minute}
 	cosigned := plain
 	cosigned.Committees = []*proof.Committee{must(proof.NewCommittee(f.identity.ID(), 2, identities))}
-	refreshes := b.compareRefreshes(size, log, members, plain, cosigned)
+	refreshes := refresher{issuer: r.issuer, log: log}.compare(ctx, size, members, plain, cosigned)
 
-	s := b.newSite()
+	s := newSite(r.issuer)
+	turns := turnsIn(r.window)
 	bytes := newBytesTable(count(size))
 	rates := newHandshakeTable()
 	waits := newTable("A certificate's first handshake, with no `Add` before it", "Waits for its staple")
 	for i, config := range []stapler.Config{plain, cosigned} {
 		name := []string{"No committee", "2 of 3 members"}[i]
 		bytes.add(name, count(s.addedBytes(config, false)), count(s.addedBytes(config, true)))
-		s.compareHandshakes(rates, name, config, policyFor(config))
-		waits.add(name, duration(b.timeFirstStaple(config)))
+		s.compareHandshakes(rates, turns, name, config, policyFor(config))
+		waits.add(name, duration(timeFirstStaple(r.issuer, config)))
 	}
 
-	checks := s.compareCosignedChecks(plain, cosigned)
-	compareCosigning(checks, s.turns/4)
+	checks := s.compareCosignedChecks(turns, plain, cosigned)
+	compareCosigning(checks, turns/4)
 	return []*table{s.stapleSizes(plain, cosigned), bytes, rates, waits, checks, refreshes}
 }
 
-func (b *bench) serveCosigner(of logFolder) (*process, *proof.Cosigner) {
-	dir := must(os.MkdirTemp(b.dir, "cosigner"))
+func serveCosigner(l *launcher, dir string, of logFolder) (*process, *proof.Cosigner) {
 	addr := freeAddr()
-	b.complete("cosigner", "init", "--dir", dir, "--url", "http://"+addr, "--log", of.dir.LogFile())
-	p := b.launch(nil, b.binary, "cosigner", "serve", "--dir", dir, "--listen", addr, "--crl-allow-private")
+	l.complete("cosigner", "init", "--dir", dir, "--url", "http://"+addr, "--log", of.dir.LogFile())
+	p := l.start("cosigner", "serve", "--dir", dir, "--listen", addr, "--crl-allow-private")
 	p.await("http://" + addr + "/readyz")
 	return p, must(proof.LoadCosigner(filepath.Join(dir, "cosigner.json")))
 }
@@ -70,12 +70,12 @@ func policyFor(config stapler.Config) verifier.Config {
 }
 
 // timeFirstStaple returns the median wait for a certificate that the stapler and the log have not met.
-func (b *bench) timeFirstStaple(config stapler.Config) time.Duration {
+func timeFirstStaple(ca *issuer, config stapler.Config) time.Duration {
 	st := must(stapler.New(config))
 	defer st.Close()
 	waits := make([]time.Duration, 15)
 	for i := range waits {
-		get := st.Wrap(b.newSite().get)
+		get := st.Wrap(newSite(ca).get)
 		began := time.Now()
 		sent := must(get(helloWithSCTs())).Certificate
 		waits[i] = time.Since(began)
@@ -122,16 +122,16 @@ type outsideTest struct{ testing.TB }
 
 func (outsideTest) Helper() {}
 
-func (s site) compareCosignedChecks(plain, cosigned stapler.Config) *table {
+func (s site) compareCosignedChecks(turns int, plain, cosigned stapler.Config) *table {
 	plainKnown, plainUnseen := s.checks(policyFor(plain), s.sent(plain))
 	known, unseen := s.checks(policyFor(cosigned), s.sent(cosigned))
 	_, unseenOfLargest := s.checks(s.signedByLargest(plain))
 
 	const baseline = "With no committee"
 	t := newComparison()
-	t.compare(withAllocations("Check a cosigned staple seen before", known), baseline, timeEach(s.turns/4, known, plainKnown))
-	t.compare("Check a new one, from 2 of 3 members", baseline, timeEach(s.turns/2, unseen, plainUnseen))
-	t.compare("The same, from 32 of 32", baseline, timeEach(s.turns/2, unseenOfLargest, plainUnseen))
+	t.compare(withAllocations("Check a cosigned staple seen before", known), baseline, timeEach(turns/4, known, plainKnown))
+	t.compare("Check a new one, from 2 of 3 members", baseline, timeEach(turns/2, unseen, plainUnseen))
+	t.compare("The same, from 32 of 32", baseline, timeEach(turns/2, unseenOfLargest, plainUnseen))
 	return t
 }
 
@@ -147,37 +147,43 @@ func compareCosigning(t *table, turns int) {
 	t.compare("Make a cosignature, blinded", "`HashToG1` and `ScalarMultiplication`", timeEach(turns, ours, library))
 }
 
-// compareRefreshes times a stapler's round over certificates that are logged already.
-func (b *bench) compareRefreshes(size int, log *process, members []*process, plain, cosigned stapler.Config) *table {
+// A refresher measures what it costs a stapler to refresh its staples from one log.
+type refresher struct {
+	issuer *issuer
+	log    *process
+}
+
+// compare times a stapler's round over certificates that are logged already.
+func (r refresher) compare(ctx context.Context, size int, members []*process, plain, cosigned stapler.Config) *table {
 	t := newTable("Refreshing "+count(size)+" certificates", "Time", "Processor time: stapler", "Log", "Each member")
 	progress("logging " + count(size))
 	first := must(stapler.New(plain))
 	defer first.Close()
-	parallel(2, size, func(int) { check(first.Add(new(b.issuer.issue()))) })
-	check(first.Refresh(b.ctx))
-	t.add(b.refreshRow("No committee", first, plain, log, nil)...)
+	parallel(2, size, func(int) { check(first.Add(new(r.issuer.issue()))) })
+	check(first.Refresh(ctx))
+	t.add(r.row(ctx, "No committee", first, plain, nil)...)
 
 	second := must(stapler.New(cosigned))
 	defer second.Close()
 	second.Inherit(first)
 	check(first.Close())
-	check(second.Refresh(b.ctx))
-	t.add(b.refreshRow("2 of 3 members", second, cosigned, log, members)...)
+	check(second.Refresh(ctx))
+	t.add(r.row(ctx, "2 of 3 members", second, cosigned, members)...)
 	return t
 }
 
-func (b *bench) refreshRow(name string, st *stapler.Stapler, config stapler.Config, log *process, members []*process) []string {
-	parties := append([]*process{log}, members...)
+func (r refresher) row(ctx context.Context, name string, st *stapler.Stapler, config stapler.Config, members []*process) []string {
+	parties := append([]*process{r.log}, members...)
 	awaitIdle(parties)
 	moved := time.Now().Truncate(time.Millisecond)
-	b.newSite().sent(config) // a new head, so that no proof or signature can be used again
+	newSite(r.issuer).sent(config) // a new head, so that no proof or signature can be used again
 
 	var before []time.Duration
 	for _, p := range parties {
 		before = append(before, p.cpu())
 	}
 	began, ownBefore := time.Now(), ownCPU()
-	check(st.Refresh(b.ctx))
+	check(st.Refresh(ctx))
 	took := time.Since(began)
 	awaitIdle(parties) // a member that the quorum did not wait for may still be signing
 	own := ownCPU() - ownBefore

@@ -24,16 +24,16 @@ type doomedServer struct {
 	server, client *tls.Config
 }
 
-func (b *bench) newDoomedServer(log *proof.Log) *doomedServer {
-	plain := b.issuer.issue()
+func newDoomedServer(ctx context.Context, ca *issuer, log *proof.Log) *doomedServer {
+	plain := ca.issue()
 	s := must(stapler.New(stapler.Config{Logs: []*proof.Log{log}, Wait: time.Minute}))
 	defer s.Close()
 	get := s.WrapClient(func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &plain, nil })
 	cert := must(get(new(tls.CertificateRequestInfo)))
 	return &doomedServer{
-		ctx: b.ctx, log: log, cert: cert, chain: []*x509.Certificate{plain.Leaf, b.issuer.Intermediate},
+		ctx: ctx, log: log, cert: cert, chain: []*x509.Certificate{plain.Leaf, ca.Intermediate},
 		server: &tls.Config{Certificates: []tls.Certificate{*cert}, SessionTicketsDisabled: true},
-		client: &tls.Config{RootCAs: b.issuer.Pool(), ServerName: plain.Leaf.DNSNames[len(plain.Leaf.DNSNames)-1]},
+		client: &tls.Config{RootCAs: ca.Pool(), ServerName: plain.Leaf.DNSNames[len(plain.Leaf.DNSNames)-1]},
 	}
 }
 

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"crypto/x509"
 	"io"
 	"io/fs"
 	"os"
@@ -11,6 +10,11 @@ import (
 	"github.com/ctstaple/ctstaple/internal/log/logdir"
 	"github.com/ctstaple/ctstaple/proof"
 )
+
+// A scratch is the temporary folder of a run, which is removed at the end.
+type scratch string
+
+func (s scratch) newDir(prefix string) string { return must(os.MkdirTemp(string(s), prefix)) }
 
 // A logFolder is a log that can be opened in this process or served by the real binary.
 type logFolder struct {
@@ -23,25 +27,6 @@ func folderAt(path string) logFolder {
 	dir := logdir.Dir(path)
 	identity := must(dir.Identity())
 	return logFolder{dir: dir, addr: strings.TrimPrefix(identity.URL(), "http://"), identity: identity}
-}
-
-func (b *bench) newLog() logFolder {
-	path := must(os.MkdirTemp(b.dir, "log"))
-	must(logdir.Dir(path).Init("http://"+freeAddr(), []*x509.Certificate{b.issuer.Root}, logdir.DefaultValidFor))
-	return folderAt(path)
-}
-
-func (b *bench) copyOf(original string) logFolder {
-	path := must(os.MkdirTemp(b.dir, "log"))
-	copyFolder(path, original)
-	return folderAt(path)
-}
-
-// serve returns once the log answers. A kept log may be weeks old, hence --accept-clock.
-func (b *bench) serve(f logFolder) *process {
-	p := b.launch(nil, b.binary, "log", "serve", "--dir", string(f.dir), "--listen", f.addr, "--crl-allow-private", "--accept-clock")
-	p.awaitLog(f.addr)
-	return p
 }
 
 func (f logFolder) cacheDir() string { return filepath.Join(string(f.dir), "cache") }

@@ -3,6 +3,7 @@ package main
 import (
 	"bufio"
 	"bytes"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -40,11 +41,11 @@ func parallel(workers, n int, f func(i int)) {
 }
 
 // submissions returns requests for new certificates, enough for a load of the given length.
-func (b *bench) submissions(length time.Duration) [][]byte {
+func submissions(ca *issuer, length time.Duration) [][]byte {
 	cores := runtime.GOMAXPROCS(0)
 	requests := make([][]byte, int(length.Seconds()*submissionsPerCore)*cores)
 	parallel(cores, len(requests), func(i int) {
-		requests[i] = post(api.PathAddChain, must(json.Marshal(api.AddChain{Chain: b.issuer.issue().Certificate})))
+		requests[i] = post(api.PathAddChain, must(json.Marshal(api.AddChain{Chain: ca.issue().Certificate})))
 	})
 	return requests
 }
@@ -97,7 +98,7 @@ type answer struct {
 }
 
 // drive counts the answers from the end of the warm-up until the window closes or the requests run out.
-func (b *bench) drive(server *process, addr string, l load) outcome {
+func drive(ctx context.Context, server *process, addr string, l load) outcome {
 	conns := make([]net.Conn, l.clients)
 	for i := range conns {
 		conns[i] = must(net.Dial("tcp", addr))
@@ -117,7 +118,7 @@ func (b *bench) drive(server *process, addr string, l load) outcome {
 	select {
 	case <-time.After(l.window):
 	case <-s.ranOut:
-	case <-b.ctx.Done():
+	case <-ctx.Done():
 	}
 	end, cpu := time.Now(), server.cpu()-cpuAtStart
 	if l.atEnd != nil {
@@ -127,7 +128,7 @@ func (b *bench) drive(server *process, addr string, l load) outcome {
 		conn.Close()
 	}
 	clients.Wait()
-	check(b.ctx.Err())
+	check(ctx.Err())
 
 	var result outcome
 	var latencies []time.Duration

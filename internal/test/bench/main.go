@@ -3,14 +3,11 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"flag"
 	"fmt"
 	"os"
-	"os/exec"
 	"os/signal"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -21,7 +18,7 @@ import (
 type part struct {
 	name    string
 	logs    []shape // unless -logs names others
-	measure func(b *bench, logs []shape) []*table
+	measure func(ctx context.Context, r rig, logs []shape) []*table
 }
 
 func allParts() []part {
@@ -29,15 +26,15 @@ func allParts() []part {
 	mostlyEnded := shape{logged: 1_000_000, current: 10_000}
 	every := []shape{allCurrent(10_000), allCurrent(100_000), allCurrent(500_000), million, mostlyEnded, allCurrent(5_000_000)}
 	return []part{
-		{name: "handshakes", logs: []shape{million}, measure: (*bench).measureHandshakes},
-		{name: "committee", logs: []shape{allCurrent(10_000)}, measure: (*bench).measureCommittee},
-		{name: "peer", measure: (*bench).comparePeer},
-		{name: "cache", logs: every, measure: (*bench).measureCache},
-		{name: "sizes", logs: every, measure: (*bench).measureSizes},
-		{name: "monitor", logs: []shape{allCurrent(100_000), million}, measure: (*bench).measureMonitor},
-		{name: "verify", logs: []shape{allCurrent(100_000), million}, measure: (*bench).measureVerify},
-		{name: "proofs", logs: []shape{allCurrent(1000), allCurrent(100_000), million}, measure: (*bench).measureProofs},
-		{name: "revocation", logs: []shape{million}, measure: (*bench).measureRevocation},
+		{name: "handshakes", logs: []shape{million}, measure: measureHandshakes},
+		{name: "committee", logs: []shape{allCurrent(10_000)}, measure: measureCommittee},
+		{name: "peer", measure: comparePeer},
+		{name: "cache", logs: every, measure: measureCache},
+		{name: "sizes", logs: every, measure: measureSizes},
+		{name: "monitor", logs: []shape{allCurrent(100_000), million}, measure: measureMonitor},
+		{name: "verify", logs: []shape{allCurrent(100_000), million}, measure: measureVerify},
+		{name: "proofs", logs: []shape{allCurrent(1000), allCurrent(100_000), million}, measure: measureProofs},
+		{name: "revocation", logs: []shape{million}, measure: measureRevocation},
 	}
 }
 
@@ -123,62 +120,6 @@ func must[T any](v T, err error) T {
 }
 
 func progress(what string) { fmt.Fprintln(os.Stderr, time.Now().Format(time.TimeOnly), what) }
-
-// A bench is one run.
-type bench struct {
-	options
-	ctx    context.Context
-	dir    string // is removed at the end
-	issuer *issuer
-	shelf  shelf
-}
-
-func run(ctx context.Context, o options) {
-	if o.keep != "" {
-		check(os.MkdirAll(o.keep, 0o700))
-	}
-	// Beside the kept logs, since copies of those are made of links.
-	b := &bench{options: o, ctx: ctx, dir: must(os.MkdirTemp(o.keep, "ctstaple-bench-"))}
-	defer os.RemoveAll(b.dir)
-
-	b.shelf.dir = cmp.Or(o.keep, b.dir)
-	ca := loadAuthority(b.shelf.dir)
-	b.shelf.issuer = ca.issuer()
-	b.issuer = ca.issuer()
-	b.issuer.seed.Store(1 << 40) // past the names of any grown log
-	defer ca.serveCRL(b.issuer)()
-
-	if b.binary == "" {
-		b.binary = b.install("github.com/ctstaple/ctstaple/cmd/ctstaple", "ctstaple")
-	}
-	for _, p := range o.parts {
-		b.runPart(p)
-	}
-}
-
-func (b *bench) runPart(p part) {
-	began := time.Now()
-	if b.logs != nil {
-		p.logs = b.logs
-	}
-	text := markdown(p.measure(b, p.logs))
-	fmt.Println(text)
-	if b.docs != "" {
-		replaceInPage(b.docs, p.name, text)
-	}
-	progress(p.name + " took " + duration(time.Since(began)))
-}
-
-// install builds a package, and returns the path of its program.
-func (b *bench) install(pkg, program string) string {
-	progress("building " + pkg)
-	bin := must(filepath.Abs(b.dir))
-	cmd := exec.CommandContext(b.ctx, "go", "install", pkg)
-	cmd.Env = append(os.Environ(), "GOBIN="+bin)
-	cmd.Stderr = os.Stderr
-	check(cmd.Run())
-	return filepath.Join(bin, program)
-}
 
 // allocations returns how many times f allocates.
 func allocations(f func()) int { return int(testing.AllocsPerRun(1000, f)) }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"crypto/x509"
 	"encoding/pem"
 	"net/http"
@@ -17,18 +18,19 @@ const tesseractVersion = "v0.1.1"
 
 // comparePeer submits the same chains to an empty log of each kind: first as fast as each will take
 // them, and then at rates that both can keep up with.
-func (b *bench) comparePeer([]shape) []*table {
-	if b.tesseract == "" {
-		b.tesseract = b.install("github.com/transparency-dev/tesseract/cmd/tesseract/posix@"+tesseractVersion, "posix")
+func comparePeer(ctx context.Context, r rig, _ []shape) []*table {
+	peer := tesseract{program: r.tesseract, root: r.issuer.Root, scratch: r.scratch, launcher: r.launcher}
+	if peer.program == "" {
+		peer.program = install(ctx, r.scratch, "github.com/transparency-dev/tesseract/cmd/tesseract/posix@"+tesseractVersion, "posix")
 	}
-	l := load{warmUp: 2 * time.Second, window: b.window}
-	l.requests = b.submissions(l.warmUp + l.window)
+	l := load{warmUp: 2 * time.Second, window: r.window}
+	l.requests = submissions(r.issuer, l.warmUp+l.window)
 	theirName := "TesseraCT " + tesseractVersion + ", tuned"
 
 	var ours, theirs outcome // the best
 	flatOut := newTable("Clients", "ctstaple", theirName)
 	for _, l.clients = range []int{64, 256, 1024, 2048, 4096} {
-		us, them := b.driveOurs(l), b.driveTesseract(l)
+		us, them := driveOurs(ctx, r.folders, l), peer.drive(ctx, l)
 		flatOut.add(count(l.clients), us.String(), them.String())
 		ours, theirs = faster(ours, us), faster(theirs, them)
 	}
@@ -38,7 +40,7 @@ func (b *bench) comparePeer([]shape) []*table {
 	l.warmUp = time.Second
 	for _, share := range []float64{0.25, 0.75} {
 		l.rate = share * min(ours.rate, theirs.rate)
-		paced.add(perSecond(l.rate), b.driveOurs(l).String(), b.driveTesseract(l).String())
+		paced.add(perSecond(l.rate), driveOurs(ctx, r.folders, l).String(), peer.drive(ctx, l).String())
 	}
 
 	best := newTable("At its best", "ctstaple", theirName, "Ratio")
@@ -54,30 +56,39 @@ func faster(a, b outcome) outcome {
 	return a
 }
 
-func (b *bench) driveOurs(l load) outcome {
-	f := b.newLog()
+func driveOurs(ctx context.Context, folders logFolders, l load) outcome {
+	f := folders.newLog()
 	defer f.remove()
-	p := b.serve(f)
+	p := folders.serve(f)
 	defer p.stop()
-	return b.drive(p, f.addr, l)
+	return drive(ctx, p, f.addr, l)
 }
 
-func (b *bench) driveTesseract(l load) outcome {
-	dir := must(os.MkdirTemp(b.dir, "tesseract"))
+// A tesseract is the peer: TesseraCT's log for a POSIX file system.
+type tesseract struct {
+	program  string
+	root     *x509.Certificate
+	scratch  scratch
+	launcher *launcher
+}
+
+// drive puts a load on an empty log.
+func (t tesseract) drive(ctx context.Context, l load) outcome {
+	dir := t.scratch.newDir("tesseract")
 	defer os.RemoveAll(dir)
 	key, roots := filepath.Join(dir, "key.pem"), filepath.Join(dir, "roots.pem")
 	check(os.WriteFile(key, pem.EncodeToMemory(&pem.Block{Type: "EC PRIVATE KEY", Bytes: must(x509.MarshalECPrivateKey(testca.NewKey()))}), 0o600))
-	check(os.WriteFile(roots, certfile.EncodeChain([][]byte{b.issuer.Root.Raw}), 0o600))
+	check(os.WriteFile(roots, certfile.EncodeChain([][]byte{t.root.Raw}), 0o600))
 	metricsSink := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
 	defer metricsSink.Close()
 
 	addr := freeAddr()
-	p := b.launch([]string{"OTEL_EXPORTER_OTLP_ENDPOINT=" + metricsSink.URL}, b.tesseract,
+	p := t.launcher.launch([]string{"OTEL_EXPORTER_OTLP_ENDPOINT=" + metricsSink.URL}, t.program,
 		"--http_endpoint", addr, "--origin", "127.0.0.1", "--storage_dir", filepath.Join(dir, "data"), "--private_key", key, "--roots_pem_file", roots,
 		"--checkpoint_interval", "100ms", "--batch_max_age", "50ms", "--batch_max_size", "512",
 		"--pushback_max_outstanding", "16384", "--pushback_max_antispam_lag", "1000000")
 	defer p.stop()
 	p.awaitLog(addr)
 	l.atEnd = p.kill // nothing of it is needed, and it is slow to stop
-	return b.drive(p, addr, l)
+	return drive(ctx, p, addr, l)
 }

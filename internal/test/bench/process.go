@@ -10,7 +10,6 @@ import (
 	"strconv"
 	"strings"
 	"sync"
-	"syscall"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
@@ -39,37 +38,6 @@ type process struct {
 
 // memory is resident bytes. The kernel can take back those of files at any time.
 type memory struct{ anonymous, file int64 }
-
-func (b *bench) launch(env []string, program string, args ...string) *process {
-	output := must(os.CreateTemp(b.dir, "output"))
-	defer output.Close()
-	p := &process{cmd: exec.CommandContext(b.ctx, program, args...), output: output.Name(), exited: make(chan struct{})}
-	p.cmd.Env = append(os.Environ(), env...)
-	p.cmd.Stdout = output
-	p.cmd.Stderr = output
-	p.cmd.Cancel = func() error { return p.cmd.Process.Signal(syscall.SIGTERM) }
-	p.cmd.WaitDelay = 30 * time.Second
-
-	p.began = time.Now()
-	check(p.cmd.Start())
-	go func() {
-		defer close(p.exited)
-		_ = p.cmd.Wait() // ProcessState has the outcome
-		p.elapsed = time.Since(p.began)
-	}()
-	go p.watchMemory()
-	return p
-}
-
-// complete runs a ctstaple command, which must succeed.
-func (b *bench) complete(args ...string) *process {
-	p := b.launch(nil, b.binary, args...)
-	<-p.exited
-	if !p.cmd.ProcessState.Success() {
-		p.fail("failed")
-	}
-	return p
-}
 
 func (p *process) fail(how string) {
 	panic(fmt.Sprintf("%v %s:\n%s", p.cmd.Args, how, must(os.ReadFile(p.output))))

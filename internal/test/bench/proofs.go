@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"crypto"
 	"crypto/x509"
 	"math/rand/v2"
@@ -61,12 +62,12 @@ func (p proofCost) String() string {
 	return bytes + ", " + duration(p.make) + ", " + duration(p.checked)
 }
 
-func (b *bench) measureProofs(logs []shape) []*table {
+func measureProofs(ctx context.Context, r rig, logs []shape) []*table {
 	t := newTable("Proof")
 	var columns [][]proofCost
 	for _, size := range logs {
 		t.head = append(t.head, size.String()+" certificates")
-		columns = append(columns, b.proofCosts(size))
+		columns = append(columns, proofCosts(ctx, r.folders, r.issuer, size))
 	}
 	for i, first := range columns[0] {
 		row := []string{first.kind}
@@ -75,8 +76,8 @@ func (b *bench) measureProofs(logs []shape) []*table {
 		}
 		t.add(row...)
 	}
-	if b.docs != "" && len(logs) > 1 {
-		check(os.WriteFile(filepath.Join(b.docs, "proof-size.svg"), []byte(chart(slices.Concat(columns...))), 0o644))
+	if r.docs != "" && len(logs) > 1 {
+		check(os.WriteFile(filepath.Join(r.docs, "proof-size.svg"), []byte(chart(slices.Concat(columns...))), 0o644))
 	}
 
 	arithmetic := newComparison()
@@ -92,11 +93,11 @@ type sample struct {
 	leaf  []byte
 }
 
-func (b *bench) samples(f logFolder, log *ctlog.Log) []sample {
+func drawSamples(ctx context.Context, f logFolder, log *ctlog.Log) []sample {
 	var samples []sample
 	for _, id := range f.someIDs(1000) {
 		index := log.History(id)[0]
-		e := must(log.Entries(b.ctx, index, 1))[0]
+		e := must(log.Entries(ctx, index, 1))[0]
 		cert := must(must(entry.ParseLeaf(e.LeafBytes)).Cert.Parse())
 		samples = append(samples, sample{Cert: logclient.Cert{Leaf: cert, ID: id}, index: index, leaf: e.LeafBytes})
 	}
@@ -104,8 +105,8 @@ func (b *bench) samples(f logFolder, log *ctlog.Log) []sample {
 }
 
 // rootAt works out an earlier root from the path of its last leaf, whose siblings are all to the left.
-func (b *bench) rootAt(log *ctlog.Log, size uint64) tlog.Hash {
-	root := tlog.RecordHash(must(log.Entries(b.ctx, size-1, 1))[0].LeafBytes)
+func rootAt(ctx context.Context, log *ctlog.Log, size uint64) tlog.Hash {
+	root := tlog.RecordHash(must(log.Entries(ctx, size-1, 1))[0].LeafBytes)
 	for _, sibling := range must(log.ProveInclusion(size-1, size)) {
 		root = tlog.NodeHash(sibling, root)
 	}
@@ -113,14 +114,14 @@ func (b *bench) rootAt(log *ctlog.Log, size uint64) tlog.Hash {
 }
 
 // proofCosts leaves out the head and its signature, which all but OCSP need alike.
-func (b *bench) proofCosts(of shape) (costs []proofCost) {
-	f := b.copyOf(b.withCache(of))
+func proofCosts(ctx context.Context, folders logFolders, ca *issuer, of shape) (costs []proofCost) {
+	f := folders.copyOfServed(ctx, of)
 	defer f.remove()
-	running := must(node.Open(b.ctx, node.Config{Dir: f.dir, Clock: ctlog.Clock{AcceptGap: true}}))
+	running := must(node.Open(ctx, node.Config{Dir: f.dir, Clock: ctlog.Clock{AcceptGap: true}}))
 	defer running.Close()
 	log := running.Log
 	head := must(f.identity.VerifyHead(must(log.Head())))
-	samples := b.samples(f, log)
+	samples := drawSamples(ctx, f, log)
 	n := len(samples)
 
 	add := func(kind string, samples int, prove prover) {
@@ -157,7 +158,7 @@ func (b *bench) proofCosts(of shape) (costs []proofCost) {
 		return len(p), func() { must(head.VerifyListing(proof.Query{Name: absent[i].Text}, p)) }
 	})
 	half := head.Size() / 2
-	halfRoot, root := b.rootAt(log, half), b.rootAt(log, head.Size())
+	halfRoot, root := rootAt(ctx, log, half), rootAt(ctx, log, head.Size())
 	add("Extension, from half the size", 1, func(int) (int, func()) {
 		var p tlog.TreeProof
 		for _, hash := range must(log.ProveExtension(half, head.Size())) {
@@ -169,14 +170,14 @@ func (b *bench) proofCosts(of shape) (costs []proofCost) {
 		p := must(log.ProveInclusion(samples[i].index, head.Size()))
 		return 32 * len(p), func() { check(head.VerifyInclusion(samples[i].index, tlog.RecordHash(samples[i].leaf), p)) }
 	})
-	add("OCSP response alone", 64, func(i int) (int, func()) { return b.ocsp(samples[i].Leaf) })
+	add("OCSP response alone", 64, func(i int) (int, func()) { return ocspResponse(ca, samples[i].Leaf) })
 	logKey := testca.NewKey()
 	add(kindOCSP, 64, func(i int) (int, func()) {
 		const sctFields = 1 + 32 + 8 + 2
 		message := (&entry.Leaf{Cert: entry.Cert{DER: samples[i].Leaf.Raw}}).Bytes()
 		first := must(signed.SignCT(logKey, message))
 		second := must(signed.SignCT(logKey, message))
-		bytes, verify := b.ocsp(samples[i].Leaf)
+		bytes, verify := ocspResponse(ca, samples[i].Leaf)
 		return bytes + 2*sctFields + len(first) + len(second), func() {
 			verify()
 			if !signed.VerifyCT(&logKey.PublicKey, message, first) || !signed.VerifyCT(&logKey.PublicKey, message, second) {
@@ -184,18 +185,18 @@ func (b *bench) proofCosts(of shape) (costs []proofCost) {
 			}
 		}
 	})
-	costs[presence].make = b.timePresence(log, min(1000, of.logged/50)) // last, as it moves the head
+	costs[presence].make = timePresence(ctx, ca, log, min(1000, of.logged/50)) // last, as it moves the head
 	return costs
 }
 
 // timePresence revokes n new certificates: only for those does the log prove presence alone.
-func (b *bench) timePresence(log *ctlog.Log, n int) time.Duration {
+func timePresence(ctx context.Context, ca *issuer, log *ctlog.Log, n int) time.Duration {
 	ids := make([]proof.CertID, n)
 	parallel(64, n, func(i int) {
-		cert := b.issuer.issue()
-		ids[i] = must(proof.NewCertID(cert.Leaf, b.issuer.Intermediate))
+		cert := ca.issue()
+		ids[i] = must(proof.NewCertID(cert.Leaf, ca.Intermediate))
 		request := must(proof.SignRevocation(cert.PrivateKey.(crypto.Signer), ids[i], proof.Withdrawn))
-		check(log.Revoke(b.ctx, chain.Chain{cert.Leaf, b.issuer.Intermediate, b.issuer.Root}, request))
+		check(log.Revoke(ctx, chain.Chain{cert.Leaf, ca.Intermediate, ca.Root}, request))
 	})
 	return timeEach(15, cycle(n, func(i int) {
 		_, _, err := log.Prove(ids[i : i+1])
@@ -203,8 +204,7 @@ func (b *bench) timePresence(log *ctlog.Log, n int) time.Duration {
 	}))[0]
 }
 
-func (b *bench) ocsp(leaf *x509.Certificate) (bytes int, verify func()) {
-	ca := b.issuer
+func ocspResponse(ca *issuer, leaf *x509.Certificate) (bytes int, verify func()) {
 	der := must(ocsp.CreateResponse(ca.Intermediate, ca.Intermediate, ocsp.Response{
 		SerialNumber: leaf.SerialNumber, ThisUpdate: leaf.NotBefore, NextUpdate: leaf.NotAfter,
 	}, ca.IntermediateKey))

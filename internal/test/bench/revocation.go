@@ -23,16 +23,22 @@ import (
 )
 
 // measureRevocation measures how revocations get from the real binary to open connections.
-func (b *bench) measureRevocation(logs []shape) []*table {
-	t := newTable("What", "Result")
-	f := b.newLog()
-	p := b.serve(f)
+func measureRevocation(ctx context.Context, r rig, logs []shape) []*table {
+	m := revocations{issuer: r.issuer, results: newTable("What", "Result")}
+	f := r.folders.newLog()
+	p := r.folders.serve(f)
 	defer p.stop()
-	b.cutOffFollowers(t, f.identity)
-	b.watchMany(t, f.identity)
+	m.cutOffFollowers(ctx, f.identity, r.followers)
+	m.watchMany(ctx, f.identity, r.watched)
 	p.stop()
-	b.revokeAll(t, logs[len(logs)-1].current)
-	return []*table{t}
+	m.revokeAll(ctx, r.folders, logs[len(logs)-1].current)
+	return []*table{m.results}
+}
+
+// revocations revokes an issuer's certificates in several ways, and adds rows to one table.
+type revocations struct {
+	issuer  *issuer
+	results *table
 }
 
 // A follower is a verifier with its own connection to the log, as if in a process of its own.
@@ -69,10 +75,10 @@ func (f *follower) close() {
 }
 
 // cutOffFollowers revokes a server to which each of many verifiers has a connection.
-func (b *bench) cutOffFollowers(t *table, log *proof.Log) {
+func (m revocations) cutOffFollowers(ctx context.Context, log *proof.Log, n int) {
 	const rounds = 10
-	progress(count(b.followers) + " followers")
-	followers := make([]*follower, b.followers)
+	progress(count(n) + " followers")
+	followers := make([]*follower, n)
 	for i := range followers {
 		followers[i] = newFollower(log)
 		defer followers[i].close()
@@ -80,7 +86,7 @@ func (b *bench) cutOffFollowers(t *table, log *proof.Log) {
 
 	var fromRequest, fromAnswer []time.Duration
 	for range rounds {
-		s := b.newDoomedServer(log)
+		s := newDoomedServer(ctx, m.issuer, log)
 		ends := make([]<-chan time.Time, len(followers))
 		parallel(8, len(followers), func(i int) { ends[i] = awaitEnd(s.connect(followers[i].Verifier, socketPair)) })
 		sent, answered := s.revoke()
@@ -97,101 +103,101 @@ func (b *bench) cutOffFollowers(t *table, log *proof.Log) {
 	spread := func(times []time.Duration) string {
 		return fmt.Sprintf("p50 %s, p99 %s", duration(quantile(times, 0.5)), duration(quantile(times, 0.99)))
 	}
-	t.add("From the log's acknowledgement to the closed connection, with "+count(b.followers)+" followers",
+	m.results.add("From the log's acknowledgement to the closed connection, with "+count(n)+" followers",
 		spread(fromAnswer))
-	t.add("The same, from sending the request", spread(fromRequest))
+	m.results.add("The same, from sending the request", spread(fromRequest))
 }
 
 // watchMany has one verifier watch many connections to one server, and then revokes that.
-func (b *bench) watchMany(t *table, log *proof.Log) {
-	progress(count(b.watched) + " watched connections")
+func (m revocations) watchMany(ctx context.Context, log *proof.Log, watched int) {
+	progress(count(watched) + " watched connections")
 	f := newFollower(log)
 	defer f.close()
-	s := b.newDoomedServer(log)
-	conns := make([]net.Conn, b.watched)
+	s := newDoomedServer(ctx, m.issuer, log)
+	conns := make([]net.Conn, watched)
 	conns[0] = s.connect(f.Verifier, net.Pipe)
 	before := runtime.NumGoroutine()
 	for i := 1; i < len(conns); i++ {
 		conns[i] = s.connect(f.Verifier, net.Pipe)
 	}
 	added := max(runtime.NumGoroutine()-before, 0)
-	t.add("Goroutines added by "+count(b.watched)+" watched connections", count(added))
+	m.results.add("Goroutines added by "+count(watched)+" watched connections", count(added))
 
-	chains := [][]*x509.Certificate{{s.cert.Leaf, b.issuer.Intermediate, b.issuer.Root}}
+	chains := [][]*x509.Certificate{{s.cert.Leaf, m.issuer.Intermediate, m.issuer.Root}}
 	n := allocations(func() { check(f.VerifyPeerCertificate(s.cert.Certificate, chains)) })
-	t.add("Allocations to verify a known staple meanwhile", count(n))
+	m.results.add("Allocations to verify a known staple meanwhile", count(n))
 
 	sent, _ := s.revoke()
 	for _, conn := range conns {
 		must(io.Copy(io.Discard, conn))
 	}
-	t.add("Closing them all, from sending the request", duration(time.Since(sent)))
+	m.results.add("Closing them all, from sending the request", duration(time.Since(sent)))
 }
 
 // revokeAll pushes a CRL that names every certificate of a large log, while a verifier follows it.
-func (b *bench) revokeAll(t *table, size int) {
-	folder := b.newLog()
-	list := b.fillAndList(folder, size)
-	p := b.serve(folder)
+func (m revocations) revokeAll(ctx context.Context, folders logFolders, size int) {
+	folder := folders.newLog()
+	list := m.fillAndList(ctx, folder, size)
+	p := folders.serve(folder)
 	defer p.stop()
 	f := newFollower(folder.identity)
 	defer f.close()
-	b.catchUp(f, folder.identity)
+	m.catchUp(ctx, f, folder.identity)
 
 	progress("revoking " + count(size))
 	heap := liveHeap()
 	traffic := f.traffic.Load()
 	began := time.Now()
-	revoked := must(logclient.New(folder.identity, logclient.Config{}).PushCRL(b.ctx, bytes.NewReader(list), nil))
+	revoked := must(logclient.New(folder.identity, logclient.Config{}).PushCRL(ctx, bytes.NewReader(list), nil))
 	if revoked != size {
 		panic(fmt.Sprintf("the list revoked %d certificates", revoked))
 	}
 	took := time.Since(began)
-	lag := b.catchUp(f, folder.identity)
+	lag := m.catchUp(ctx, f, folder.identity)
 	traffic = f.traffic.Load() - traffic
 	memory := float64(liveHeap()-heap) / float64(revoked)
 	runtime.KeepAlive(list) // it is in both readings of the heap
 
-	t.add("A CRL revokes "+count(revoked)+" certificates", "The log takes "+duration(took)+"; a follower is done "+duration(lag)+" later")
-	t.add("The follower's memory for each", fmt.Sprintf("%.1f bytes", memory))
-	t.add("Its traffic for each", fmt.Sprintf("%.1f bytes", float64(traffic)/float64(revoked)))
+	m.results.add("A CRL revokes "+count(revoked)+" certificates", "The log takes "+duration(took)+"; a follower is done "+duration(lag)+" later")
+	m.results.add("The follower's memory for each", fmt.Sprintf("%.1f bytes", memory))
+	m.results.add("Its traffic for each", fmt.Sprintf("%.1f bytes", float64(traffic)/float64(revoked)))
 
 	traffic = f.traffic.Load()
-	b.catchUp(f, folder.identity)
-	t.add("Its traffic for one more", count(int(f.traffic.Load()-traffic))+" bytes")
+	m.catchUp(ctx, f, folder.identity)
+	m.results.add("Its traffic for one more", count(int(f.traffic.Load()-traffic))+" bytes")
 
 	began = time.Now()
 	late := newFollower(folder.identity)
 	defer late.close()
-	b.catchUp(late, folder.identity)
-	t.add("A follower that starts afterwards catches up in", duration(time.Since(began)))
+	m.catchUp(ctx, late, folder.identity)
+	m.results.add("A follower that starts afterwards catches up in", duration(time.Since(began)))
 }
 
 // catchUp returns once f has heard of every revocation so far, and how long that took. The feed is
 // in order, so it waits for one more to end a connection.
-func (b *bench) catchUp(f *follower, log *proof.Log) time.Duration {
+func (m revocations) catchUp(ctx context.Context, f *follower, log *proof.Log) time.Duration {
 	began := time.Now()
-	s := b.newDoomedServer(log)
+	s := newDoomedServer(ctx, m.issuer, log)
 	end := awaitEnd(s.connect(f.Verifier, net.Pipe))
 	s.revoke()
 	return (<-end).Sub(began)
 }
 
 // fillAndList logs certificates in this process, and returns a CRL that names them all.
-func (b *bench) fillAndList(folder logFolder, size int) []byte {
+func (m revocations) fillAndList(ctx context.Context, folder logFolder, size int) []byte {
 	progress("logging " + count(size))
 	defer debug.FreeOSMemory()
-	n := must(node.Open(b.ctx, node.Config{Dir: folder.dir}))
+	n := must(node.Open(ctx, node.Config{Dir: folder.dir}))
 	defer n.Close()
 	entries := make([]x509.RevocationListEntry, size)
 	parallel(512, len(entries), func(i int) {
-		cert := b.issuer.issue()
+		cert := m.issuer.issue()
 		entries[i] = x509.RevocationListEntry{SerialNumber: cert.Leaf.SerialNumber, RevocationTime: time.Now()}
-		_, _ = n.Log.Submit(b.ctx, chain.Chain{cert.Leaf, b.issuer.Intermediate, b.issuer.Root}) // counted when they are revoked
+		_, _ = n.Log.Submit(ctx, chain.Chain{cert.Leaf, m.issuer.Intermediate, m.issuer.Root}) // counted when they are revoked
 	})
 	return must(x509.CreateRevocationList(rand.Reader, &x509.RevocationList{
 		Number: big.NewInt(2), ThisUpdate: time.Now(), NextUpdate: time.Now().AddDate(0, 0, 7), RevokedCertificateEntries: entries,
-	}, b.issuer.Intermediate, b.issuer.IntermediateKey))
+	}, m.issuer.Intermediate, m.issuer.IntermediateKey))
 }
 
 func liveHeap() int64 {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"context"
 	"math/rand/v2"
 	"net"
 	"os"
@@ -11,17 +12,14 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// withCacheSuffix marks the copy of a grown log that the real binary has served, and so has a cache of its format.
-const withCacheSuffix = ".served"
-
 // measureCache times the start of a log that has only its store.
-func (b *bench) measureCache(logs []shape) []*table {
+func measureCache(ctx context.Context, r rig, logs []shape) []*table {
 	t := newTable("Certificates", "Store on disk", "Cache on disk", "Building the cache", "Anonymous memory meanwhile")
 	for _, size := range logs {
-		f := b.copyOf(b.shelf.get(b.ctx, size))
+		f := r.folders.copyOfGrown(ctx, size)
 		check(os.RemoveAll(f.cacheDir()))
 		warm(string(f.dir))
-		p := b.serve(f)
+		p := r.folders.serve(f)
 		took := time.Since(p.began)
 		p.stop()
 
@@ -30,17 +28,6 @@ func (b *bench) measureCache(logs []shape) []*table {
 		f.remove()
 	}
 	return []*table{t}
-}
-
-// withCache returns the folder of a log that has been stopped cleanly. Add no entry to it.
-func (b *bench) withCache(size shape) string {
-	kept := b.shelf.path(size) + withCacheSuffix
-	if _, err := os.Stat(kept); err != nil {
-		f := b.copyOf(b.shelf.get(b.ctx, size))
-		b.serve(f).stop()
-		check(os.Rename(string(f.dir), kept))
-	}
-	return kept
 }
 
 // someIDs draws n of a grown log's current certificates at random.
@@ -58,30 +45,30 @@ func (f logFolder) someIDs(n int) []proof.CertID {
 // sizeTables are what a log is like to run at each size.
 type sizeTables struct{ rates, starts *table }
 
-func (b *bench) measureSizes(logs []shape) []*table {
+func measureSizes(ctx context.Context, r rig, logs []shape) []*table {
 	t := sizeTables{
 		rates:  newTable("Certificates", "Submissions", "Staples", "Staples, cold", "Anonymous memory", "File-backed memory"),
 		starts: newTable("Start to serving", "After a clean stop", "The same, cold", "After SIGKILL under load", "The same, cold"),
 	}
-	first := load{clients: 1024, warmUp: time.Second, window: b.window}
-	first.requests = b.submissions(first.warmUp + first.window)
-	second := load{clients: 1024, window: max(time.Second, b.window/2)}
-	second.requests = b.submissions(second.window)
+	first := load{clients: 1024, warmUp: time.Second, window: r.window}
+	first.requests = submissions(r.issuer, first.warmUp+first.window)
+	second := load{clients: 1024, window: max(time.Second, r.window/2)}
+	second.requests = submissions(r.issuer, second.window)
 
 	for _, size := range logs {
-		b.measureSize(t, size, first, second)
+		measureSize(ctx, r.folders, t, size, first, second)
 	}
 	return []*table{t.rates, t.starts}
 }
 
 // measureSize kills the log at the end of each of two loads of submissions.
-func (b *bench) measureSize(t sizeTables, size shape, first, second load) {
-	f := b.copyOf(b.withCache(size))
+func measureSize(ctx context.Context, folders logFolders, t sizeTables, size shape, first, second load) {
+	f := folders.copyOfServed(ctx, size)
 	defer f.remove()
 	staples := load{requests: stapleRequests(f.someIDs(200_000)), repeat: true, clients: 64}
 	start := func(prepare func(dir string)) (*process, string) {
 		prepare(string(f.dir))
-		p := b.serve(f)
+		p := folders.serve(f)
 		p.awaitAnswer(f.addr, staples.requests[0])
 		return p, duration(time.Since(p.began))
 	}
@@ -89,22 +76,22 @@ func (b *bench) measureSize(t sizeTables, size shape, first, second load) {
 	p, cleanCold := start(chill)
 	defer p.stop()
 	staples.window = time.Second
-	coldStaples := b.drive(p, f.addr, staples)
+	coldStaples := drive(ctx, p, f.addr, staples)
 	p.stop()
 
 	p, cleanWarm := start(warm)
 	defer p.stop()
-	staples.warmUp, staples.window = time.Second/2, b.window/2
-	warmStaples := b.drive(p, f.addr, staples)
+	staples.warmUp, staples.window = time.Second/2, first.window/2
+	warmStaples := drive(ctx, p, f.addr, staples)
 	first.atEnd = p.kill
-	submissions := b.drive(p, f.addr, first)
+	submissions := drive(ctx, p, f.addr, first)
 	peak := p.peakMemory()
 	progress("staples: " + warmStaples.withCPU() + "; submissions: " + submissions.withCPU())
 
 	p, killedWarm := start(warm)
 	defer p.stop()
 	second.atEnd = p.kill
-	b.drive(p, f.addr, second)
+	drive(ctx, p, f.addr, second)
 
 	p, killedCold := start(chill)
 	p.kill()

@@ -6,6 +6,9 @@ import (
 	"time"
 )
 
+// turnsIn returns how many turns a timing of handshakes gets, for a given -window.
+func turnsIn(window time.Duration) int { return int(window / (50 * time.Millisecond)) }
+
 // timeEach returns the time of one call of each function: the median of many short turns, taken
 // in rotation so that whatever else the machine does falls on all of them alike.
 func timeEach(turns int, fs ...func()) []time.Duration {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"crypto/ecdsa"
 	"crypto/rand"
 	"crypto/sha256"
@@ -28,26 +29,25 @@ type site struct {
 	get    func(*tls.ClientHelloInfo) (*tls.Certificate, error)
 	chain  chain.Chain
 	client *tls.Config
-	turns  int // for each timing
 }
 
-func (b *bench) newSite() site {
-	cert := b.issuer.issue()
+func newSite(ca *issuer) site {
+	cert := ca.issue()
 	return site{
 		get:    func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return &cert, nil },
-		chain:  chain.Chain{cert.Leaf, b.issuer.Intermediate, b.issuer.Root},
-		client: &tls.Config{RootCAs: b.issuer.Pool(), ServerName: cert.Leaf.DNSNames[len(cert.Leaf.DNSNames)-1], MinVersion: tls.VersionTLS13},
-		turns:  int(b.window / (50 * time.Millisecond)),
+		chain:  chain.Chain{cert.Leaf, ca.Intermediate, ca.Root},
+		client: &tls.Config{RootCAs: ca.Pool(), ServerName: cert.Leaf.DNSNames[len(cert.Leaf.DNSNames)-1], MinVersion: tls.VersionTLS13},
 	}
 }
 
 // measureHandshakes measures the stapler and the verifier with staples from a running log.
-func (b *bench) measureHandshakes(logs []shape) []*table {
+func measureHandshakes(ctx context.Context, r rig, logs []shape) []*table {
 	size := logs[len(logs)-1]
-	f := b.copyOf(b.withCache(size))
+	f := r.folders.copyOfServed(ctx, size)
 	defer f.remove()
-	defer b.serve(f).stop()
-	s := b.newSite()
+	defer r.folders.serve(f).stop()
+	s := newSite(r.issuer)
+	turns := turnsIn(r.window)
 	config := stapler.Config{Logs: []*proof.Log{f.identity}, Wait: time.Minute}
 	policy := policyFor(config)
 
@@ -56,11 +56,11 @@ func (b *bench) measureHandshakes(logs []shape) []*table {
 	for _, config.Carrier = range []x509ext.Carrier{x509ext.X509, x509ext.TLS} {
 		name := "`" + config.Carrier.String() + "` carrier"
 		sizes.add(name, count(s.addedBytes(config, false)), count(s.addedBytes(config, true)))
-		s.compareHandshakes(rates, name, config, policy)
+		s.compareHandshakes(rates, turns, name, config, policy)
 	}
 
 	config.Carrier = x509ext.X509
-	return []*table{sizes, rates, s.compareChecks(config, policy)}
+	return []*table{sizes, rates, s.compareChecks(turns, config, policy)}
 }
 
 func newBytesTable(logSize string) *table {
@@ -82,7 +82,7 @@ func newHandshakeTable() *table {
 	return newTable("Full TLS 1.3 handshakes", "Plain crypto/tls", "A staple seen before", "First contact")
 }
 
-func (s site) compareHandshakes(t *table, name string, config stapler.Config, policy verifier.Config) {
+func (s site) compareHandshakes(t *table, turns int, name string, config stapler.Config, policy verifier.Config) {
 	st := must(stapler.New(config))
 	defer st.Close()
 	stapled := newEndpoint(st.Wrap(s.get))
@@ -94,7 +94,7 @@ func (s site) compareHandshakes(t *table, name string, config stapler.Config, po
 	newClient := func() *tls.Config { return must(verifier.New(policy)).TLSConfig(s.client) }
 	regular := newClient()
 	stapled.handshake(regular)
-	times := timeEach(s.turns,
+	times := timeEach(turns,
 		func() { plain.handshake(s.client) },
 		func() { stapled.handshake(regular) },
 		func() { stapled.handshake(newClient()) })
@@ -119,7 +119,7 @@ func (s site) checks(policy verifier.Config, sent [][]byte) (known, unseen func(
 	return known, unseen
 }
 
-func (s site) compareChecks(config stapler.Config, policy verifier.Config) *table {
+func (s site) compareChecks(turns int, config stapler.Config, policy verifier.Config) *table {
 	st := must(stapler.New(config))
 	defer st.Close()
 	get := st.Wrap(s.get)
@@ -134,10 +134,10 @@ func (s site) compareChecks(config stapler.Config, policy verifier.Config) *tabl
 	verify := func() { ecdsa.VerifyASN1(&key.PublicKey, digest[:], signature) }
 
 	t := newComparison()
-	t.add(withAllocations("Attach a staple", staple), duration(timeEach(s.turns/4, staple)[0]), "", "")
-	t.compare(withAllocations("Check a staple seen before", known), "One P-256 verification", timeEach(s.turns/4, known, verify))
+	t.add(withAllocations("Attach a staple", staple), duration(timeEach(turns/4, staple)[0]), "", "")
+	t.compare(withAllocations("Check a staple seen before", known), "One P-256 verification", timeEach(turns/4, known, verify))
 	t.compare("Check a new staple, bytes to verdict", "With two separate pairings",
-		timeEach(s.turns/2, unseen, paperVerifier(policy.Logs[0], sent[len(sent)-1], s.chain)))
+		timeEach(turns/2, unseen, paperVerifier(policy.Logs[0], sent[len(sent)-1], s.chain)))
 	return t
 }
 
