@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"sync"
 	"syscall"
 	"time"
 )
@@ -14,6 +15,9 @@ type launcher struct {
 	ctx     context.Context
 	scratch scratch // takes what they print
 	binary  string  // ctstaple
+
+	mu      sync.Mutex // guards started, and is held while a process starts
+	started []*process
 }
 
 func (l *launcher) launch(env []string, program string, args ...string) *process {
@@ -23,11 +27,16 @@ func (l *launcher) launch(env []string, program string, args ...string) *process
 	p.cmd.Env = append(os.Environ(), env...)
 	p.cmd.Stdout = output
 	p.cmd.Stderr = output
-	p.cmd.Cancel = func() error { return p.cmd.Process.Signal(syscall.SIGTERM) }
+	p.cmd.SysProcAttr = ownGroup()
+	// Only once, since ctstaple takes a second signal as an order to end without closing its store.
+	p.cmd.Cancel = sync.OnceValue(func() error { return p.cmd.Process.Signal(syscall.SIGTERM) })
 	p.cmd.WaitDelay = 30 * time.Second
 
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	p.began = time.Now()
 	check(p.cmd.Start())
+	l.started = append(l.started, p)
 	go func() {
 		defer close(p.exited)
 		_ = p.cmd.Wait() // ProcessState has the outcome
@@ -35,6 +44,15 @@ func (l *launcher) launch(env []string, program string, args ...string) *process
 	}()
 	go p.watchMemory()
 	return p
+}
+
+// wait returns once every process has exited. Call it after the context has ended, when no more can start.
+func (l *launcher) wait() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, p := range l.started {
+		<-p.exited
+	}
 }
 
 // start launches a ctstaple command.
@@ -55,7 +73,7 @@ func install(ctx context.Context, into scratch, pkg, program string) string {
 	progress("building " + pkg)
 	bin := must(filepath.Abs(string(into)))
 	cmd := exec.CommandContext(ctx, "go", "install", pkg)
-	cmd.Env = append(os.Environ(), "GOBIN="+bin)
+	cmd.Env = append(os.Environ(), "GOBIN="+bin, "GOTMPDIR="+bin) // an interrupted build leaves its files behind
 	cmd.Stderr = os.Stderr
 	check(cmd.Run())
 	return filepath.Join(bin, program)

@@ -26,25 +26,12 @@ func post(path string, body []byte) []byte {
 	return fmt.Appendf(nil, "POST %s HTTP/1.1\r\nHost: 127.0.0.1\r\nContent-Type: application/json\r\nContent-Length: %d\r\n\r\n%s", path, len(body), body)
 }
 
-// parallel calls f with 0 to n-1 from the given number of goroutines.
-func parallel(workers, n int, f func(i int)) {
-	var next atomic.Int64
-	var wg sync.WaitGroup
-	for range workers {
-		wg.Go(func() {
-			for i := int(next.Add(1)) - 1; i < n; i = int(next.Add(1)) - 1 {
-				f(i)
-			}
-		})
-	}
-	wg.Wait()
-}
-
 // submissions returns requests for new certificates, enough for a load of the given length.
-func submissions(ca *issuer, length time.Duration) [][]byte {
+func submissions(ctx context.Context, ca *issuer, length time.Duration) [][]byte {
 	cores := runtime.GOMAXPROCS(0)
 	requests := make([][]byte, int(length.Seconds()*submissionsPerCore)*cores)
 	parallel(cores, len(requests), func(i int) {
+		check(ctx.Err())
 		requests[i] = post(api.PathAddChain, must(json.Marshal(api.AddChain{Chain: ca.issue().Certificate})))
 	})
 	return requests

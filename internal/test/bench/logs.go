@@ -47,6 +47,7 @@ func (l logFolders) withCache(ctx context.Context, size shape) string {
 	if _, err := os.Stat(kept); err != nil {
 		f := l.copyOfGrown(ctx, size)
 		l.serve(f).stop()
+		check(ctx.Err()) // an interrupted log may not have finished its cache
 		check(os.Rename(string(f.dir), kept))
 	}
 	return kept

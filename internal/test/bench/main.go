@@ -4,8 +4,11 @@ package main
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"fmt"
+	"io"
+	"log"
 	"os"
 	"os/signal"
 	"slices"
@@ -73,9 +76,14 @@ func main() {
 		os.Exit(2)
 	}
 
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
-	defer stop()
-	run(ctx, o)
+	ctx, _ := signal.NotifyContext(context.Background(), os.Interrupt) // for as long as the process lasts
+	log.SetOutput(quietAfter{ctx: ctx, to: os.Stderr})
+	err := run(ctx, o)
+	if errors.Is(err, errInterrupted) {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(130) // as a shell reports SIGINT
+	}
+	check(err)
 }
 
 func parseList[T any](list string, parse func(string) (T, error)) ([]T, error) {
@@ -107,19 +115,23 @@ func partNames() string {
 	return strings.Join(names, ", ")
 }
 
-// check ends the run, since a benchmark has nothing to recover to. Deferred clean-ups still run.
-func check(err error) {
-	if err != nil {
-		panic(err)
+func progress(what string) { fmt.Fprintln(log.Writer(), time.Now().Format(time.TimeOnly), what) }
+
+// quietAfter drops what is written once ctx has ended. After an interrupt, staplers and verifiers
+// would report for each certificate that their log has gone.
+type quietAfter struct {
+	ctx context.Context
+	to  io.Writer
+}
+
+func (q quietAfter) Write(p []byte) (int, error) {
+	select {
+	case <-q.ctx.Done():
+		return len(p), nil
+	default:
+		return q.to.Write(p)
 	}
 }
-
-func must[T any](v T, err error) T {
-	check(err)
-	return v
-}
-
-func progress(what string) { fmt.Fprintln(os.Stderr, time.Now().Format(time.TimeOnly), what) }
 
 // allocations returns how many times f allocates.
 func allocations(f func()) int { return int(testing.AllocsPerRun(1000, f)) }

@@ -24,7 +24,7 @@ func comparePeer(ctx context.Context, r rig, _ []shape) []*table {
 		peer.program = install(ctx, r.scratch, "github.com/transparency-dev/tesseract/cmd/tesseract/posix@"+tesseractVersion, "posix")
 	}
 	l := load{warmUp: 2 * time.Second, window: r.window}
-	l.requests = submissions(r.issuer, l.warmUp+l.window)
+	l.requests = submissions(ctx, r.issuer, l.warmUp+l.window)
 	theirName := "TesseraCT " + tesseractVersion + ", tuned"
 
 	var ours, theirs outcome // the best

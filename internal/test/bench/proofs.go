@@ -77,6 +77,7 @@ func measureProofs(ctx context.Context, r rig, logs []shape) []*table {
 		t.add(row...)
 	}
 	if r.docs != "" && len(logs) > 1 {
+		check(ctx.Err())
 		check(os.WriteFile(filepath.Join(r.docs, "proof-size.svg"), []byte(chart(slices.Concat(columns...))), 0o644))
 	}
 

@@ -191,6 +191,7 @@ func (m revocations) fillAndList(ctx context.Context, folder logFolder, size int
 	defer n.Close()
 	entries := make([]x509.RevocationListEntry, size)
 	parallel(512, len(entries), func(i int) {
+		check(ctx.Err())
 		cert := m.issuer.issue()
 		entries[i] = x509.RevocationListEntry{SerialNumber: cert.Leaf.SerialNumber, RevocationTime: time.Now()}
 		_, _ = n.Log.Submit(ctx, chain.Chain{cert.Leaf, m.issuer.Intermediate, m.issuer.Root}) // counted when they are revoked

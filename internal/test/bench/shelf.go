@@ -55,8 +55,9 @@ func (s shape) String() string {
 
 // A shelf is a folder of grown logs, which later runs can use again. They are measured in copies.
 type shelf struct {
-	dir    string
-	issuer *issuer
+	dir     string
+	scratch scratch // holds a log while it grows; on the file system of dir
+	issuer  *issuer
 }
 
 func (s shelf) path(of shape) string {
@@ -71,7 +72,7 @@ func (s shelf) get(ctx context.Context, want shape) string {
 	}
 
 	progress("growing a log of " + want.String())
-	unfinished := must(os.MkdirTemp(s.dir, "unfinished"))
+	unfinished := s.scratch.newDir("unfinished")
 	defer os.RemoveAll(unfinished)
 	from := s.largestBelow(want)
 	if from > 0 {

@@ -51,9 +51,9 @@ func measureSizes(ctx context.Context, r rig, logs []shape) []*table {
 		starts: newTable("Start to serving", "After a clean stop", "The same, cold", "After SIGKILL under load", "The same, cold"),
 	}
 	first := load{clients: 1024, warmUp: time.Second, window: r.window}
-	first.requests = submissions(r.issuer, first.warmUp+first.window)
+	first.requests = submissions(ctx, r.issuer, first.warmUp+first.window)
 	second := load{clients: 1024, window: max(time.Second, r.window/2)}
-	second.requests = submissions(r.issuer, second.window)
+	second.requests = submissions(ctx, r.issuer, second.window)
 
 	for _, size := range logs {
 		measureSize(ctx, r.folders, t, size, first, second)
