@@ -12,7 +12,6 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
-	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/internal/store"
 )
 
@@ -46,6 +45,7 @@ func announce(ctx context.Context, s store.Store) error {
 
 // An archive keeps the catalog in the log's store, where replicas and later runs find it.
 type archive struct {
+	role    Role
 	store   store.Store
 	catalog *catalog
 	blobs   *blobStore
@@ -59,8 +59,8 @@ type archive struct {
 	version string          // of the store's records, when they were last read
 }
 
-func newArchive(s store.Store, c *catalog, blobs *blobStore, cas *caSet, logger *slog.Logger, beside ...annex) *archive {
-	return &archive{store: s, catalog: c, blobs: blobs, cas: cas, beside: beside, logger: logger, seen: make(map[string]bool), limits: listLimits{
+func newArchive(cfg Config, c *catalog, blobs *blobStore, cas *caSet, beside ...annex) *archive {
+	return &archive{role: cfg.Role, store: cfg.Store, catalog: c, blobs: blobs, cas: cas, beside: beside, logger: cfg.Logger, seen: make(map[string]bool), limits: listLimits{
 		lists: 16384, listsPerIssuer: 2048,
 		serials: 32 << 20, serialsPerIssuer: 8 << 20,
 		delisted: 1 << 18,
@@ -99,9 +99,7 @@ func (a *archive) checkRoom(old, next *keptList) error {
 		if n <= maxLists && serials <= maxSerials {
 			return nil
 		}
-		return refusal.Errorf(refusal.TooLarge,
-			"the log has revoked the certificates that this CRL lists, but cannot keep it: it holds at most %d lists and %d serial numbers %s",
-			maxLists, maxSerials, whose)
+		return a.role.refuseNoRoom(maxLists, maxSerials, whose)
 	}
 	if err := check(a.catalog.signedBy(next.Signer), a.limits.listsPerIssuer, a.limits.serialsPerIssuer, "of one issuer"); err != nil {
 		return err

@@ -19,6 +19,7 @@ import (
 // The Intake is the way in for every list, whether pushed, fetched or relayed. It parses and
 // verifies the list, has it kept, and has the log swept.
 type Intake struct {
+	role      Role
 	log       Log
 	roots     func() *chain.Roots
 	reach     *reach
@@ -51,7 +52,7 @@ func (in *Intake) Push(ctx context.Context, r io.Reader, issuers [][]byte) (*api
 			one.err = in.sweeper.checkWithheld(ctx, one.kept)
 		}
 		if _, unmet := errors.AsType[*unmetError](one.err); unmet && offerErr != nil {
-			one.err = offerErr
+			one.err = in.role.refuseOffer(offerErr)
 		}
 		receipt.Revoked += one.revoked
 	}
@@ -175,7 +176,7 @@ func (in *Intake) verify(ctx context.Context, list *crl.List, offered chain.Chai
 	switch {
 	case why == nil:
 		return crl.Verified{}, &unmetError{known: len(known), refusal: refusal.Errorf(refusal.UnknownRoot,
-			"the log has not met the CRL's issuer, %q; send its certificate chain with the CRL", list.Issuer())}
+			"the %v has not met the CRL's issuer, %q; send its certificate chain with the CRL", in.role, list.Issuer())}
 	case errors.Is(why, crl.ErrSignature):
 		return crl.Verified{}, &unmetError{known: len(known), refusal: refusal.Errorf(refusal.BadCRL,
 			"%v; if %q has a new key, send that key's certificate chain with the CRL", why, list.Issuer())}
@@ -205,7 +206,7 @@ func (in *Intake) accept(ctx context.Context, der spooledList, next *keptList) (
 		return 0, nil
 	}
 	if newer := in.catalog.newerThan(next); newer != nil {
-		why := replayError{refusal.Errorf(refusal.BadCRL, "the CRL (%v) is older than one that the log has (%v)", next.Edition(), newer.Edition())}
+		why := replayError{refusal.Errorf(refusal.BadCRL, "the CRL (%v) is older than one that the %v has (%v)", next.Edition(), in.role, newer.Edition())}
 		return 0, in.unapplied.refuse(ctx, next.List, next.Signer, api.UnappliedOlder, why)
 	}
 	return in.apply(ctx, der, next)
@@ -221,7 +222,7 @@ func (in *Intake) apply(ctx context.Context, der spooledList, next *keptList) (r
 	if kept != nil {
 		defer kept.sweeping.Unlock()
 	}
-	// A list that there is no room for revokes all the same.
+	// In a log, a list that there is no room for revokes all the same.
 	if keepErr != nil && refusal.CodeOf(keepErr) != refusal.TooLarge {
 		return 0, keepErr
 	}

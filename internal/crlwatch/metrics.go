@@ -29,7 +29,7 @@ func newHealthCollector(life context.Context, reporter *Reporter) *healthCollect
 		reporter:     reporter,
 		certificates: prometheus.NewDesc(prefix+"certificates", "Current certificates that CRLs cover, and the others by why not.", []string{"coverage"}, nil),
 		urls:         prometheus.NewDesc(prefix+"urls", "CRL URLs followed, by how their last fetch went.", []string{"state"}, nil),
-		unapplied:    prometheus.NewDesc(prefix+"unapplied_lists", "CRLs that a known CA signed and the log has not applied, by why.", []string{"reason"}, nil),
+		unapplied:    prometheus.NewDesc(prefix+"unapplied_lists", "CRLs that a known CA signed and that are not applied, by why.", []string{"reason"}, nil),
 		lists:        prometheus.NewDesc(prefix+"lists", "CRLs held.", nil, nil),
 		serials:      prometheus.NewDesc(prefix+"serials", "Revoked serial numbers held.", nil, nil),
 		oldest:       prometheus.NewDesc(prefix+"oldest_check_timestamp_seconds", "The earliest of the followed URLs' last good fetches.", nil, nil),

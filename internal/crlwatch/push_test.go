@@ -73,7 +73,7 @@ func TestPushRefusals(t *testing.T) {
 		{[]byte{0x30, 0x84, 0x10, 0, 0, 0, 0x30}, nil, refusal.TooLarge, "128 MiB"},
 		{unmet.CRL(), nil, refusal.UnknownRoot, "send its certificate chain"},
 		{foreign.CRL(), []*crltest.Cert{foreign}, refusal.UnknownRoot, "not a root"},
-		{notCA.CRL(), []*crltest.Cert{notCA}, refusal.UnknownRoot, "has not met"},
+		{notCA.CRL(), []*crltest.Cert{notCA}, refusal.UnknownRoot, "the log has not met"},
 	} {
 		_, err := s.log.Push(c.list, c.issuer...)
 		crltest.Refused(t, err, c.code, c.text)
@@ -207,7 +207,7 @@ func TestListWithoutRoomStillRevokes(t *testing.T) {
 	_, err := s.log.Push(s.ca.CRLWith(padded(2), a))
 	crltest.Refused(t, err, refusal.TooLarge, "2 serial numbers of one issuer")
 	_, err = s.log.Push(s.ca.CRLWith(withExtension(28, true, pointName(s.URL("shard"))), b))
-	crltest.Refused(t, err, refusal.TooLarge, "at most 1 lists")
+	crltest.Refused(t, err, refusal.TooLarge, "the log has revoked the certificates that this CRL lists, but cannot keep it: it holds at most 1 lists")
 	s.log.Expect(proof.Revoked, a, b)
 	s.push(s.root.CRL()) // another issuer has room
 }

@@ -35,6 +35,7 @@ type Policy struct {
 // A Config describes a Watcher.
 type Config struct {
 	Policy
+	Role     Role
 	Log      Log
 	Store    store.Store
 	Roots    func() *chain.Roots
@@ -72,7 +73,7 @@ func Open(ctx context.Context, cfg Config) (*Watcher, error) {
 	blobs := &blobStore{store: cfg.Store, now: cfg.Log.Now, logger: cfg.Logger}
 	signers := &signerStore{store: cfg.Store, cas: cas, catalog: catalog, now: cfg.Log.Now, saved: make(map[string]*x509.Certificate)}
 	unapplied := newUnappliedSet(cfg, catalog, cas)
-	archive := newArchive(cfg.Store, catalog, blobs, cas, cfg.Logger, signers, unapplied)
+	archive := newArchive(cfg, catalog, blobs, cas, signers, unapplied)
 	if err := archive.load(ctx); err != nil {
 		return nil, fmt.Errorf("reading the stored CRLs: %w", err)
 	}
@@ -83,7 +84,7 @@ func Open(ctx context.Context, cfg Config) (*Watcher, error) {
 	reach := newReach(cfg, catalog, cas, families)
 	sweeper := &sweeper{log: cfg.Log, families: families, reach: reach, blobs: blobs, logger: cfg.Logger, revoked: metrics.revoked}
 	intake := &Intake{
-		log: cfg.Log, roots: cfg.Roots, reach: reach, signers: signers, unapplied: unapplied, catalog: catalog,
+		role: cfg.Role, log: cfg.Log, roots: cfg.Roots, reach: reach, signers: signers, unapplied: unapplied, catalog: catalog,
 		archive: archive, blobs: blobs, sweeper: sweeper, logger: cfg.Logger, parsing: make(chan struct{}, 2),
 	}
 	poller := newPoller(life, cfg, reach, intake, metrics.fetches)

@@ -159,7 +159,7 @@ func (c *Cosigner) assemble(ctx context.Context, files contents) (err error) {
 	vetoes := vetoes{store: c.ledger.store}
 	crls, err := crlwatch.Open(ctx, crlwatch.Config{
 		Policy: c.cfg.CRLs, Log: crlLog{families: c.families, vetoes: vetoes, now: m.Now}, Store: c.ledger.store, Roots: c.roots.get,
-		Logger: m.Logger, Metrics: prometheus.WrapRegistererWithPrefix(metricPrefix, metrics),
+		Role: crlwatch.RoleCosigner, Logger: m.Logger, Metrics: prometheus.WrapRegistererWithPrefix(metricPrefix, metrics),
 	})
 	if err != nil {
 		return err
