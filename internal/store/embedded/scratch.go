@@ -52,6 +52,8 @@ func OpenScratch(fs vfs.FS, dir string, cacheBytes int64, logger *slog.Logger) (
 		IndexBlockSize: 16 << 10,
 		Compression:    func() *sstable.CompressionProfile { return sstable.NoCompression }, // it is mostly hashes
 	}
+	compactions := newCompactor()
+	options.Experimental.CompactionScheduler = compactions
 
 	db, err := watch(b, func() (*pebble.DB, error) { return pebble.Open(dir, options) })
 	if err != nil {
@@ -60,6 +62,7 @@ func OpenScratch(fs vfs.FS, dir string, cacheBytes int64, logger *slog.Logger) (
 		return nil, errors.Join(fmt.Errorf("opening %s: %w", dir, b.cause), s.guard.release())
 	}
 	s.db = db
+	compactions.start()
 	return s, nil
 }
 
