@@ -57,8 +57,7 @@ func Open(cfg cache.Config, secret *accumulator.Secret) (*Disk, error) {
 // resume makes a checkpoint the state.
 func (d *Disk) resume(from checkpoint, set *accumulator.Set) {
 	d.search = searchtree.Open(d.db.Pages(tablePages), from.Search, d.bytes*3/8)
-	first := d.search.View
-	t := &tables{Hashes: d.db.Hashes(tableHashes), db: d.db, search: first, pages: first.Err, set: set, totals: from.Totals}
+	t := &tables{Hashes: d.db.Hashes(tableHashes), db: d.db, search: d.search.View, pages: d.search.Err, set: set, totals: from.Totals}
 	d.recorder = &recorder{
 		tables:   t,
 		families: newFamilyBook(d.db),
