@@ -55,6 +55,7 @@ func (r *recorder) record(c *change, row certRow) certRow {
 	row.status = c.after
 	row.history = append(slices.Clip(row.history), index)
 	db.Set(digestKey(tableCerts, c.ID), row.encode())
+	r.tables.unknown.remove(c.ID)
 	totals.ByStatus[c.after]++
 
 	r.recordCurrency(c, row)

@@ -34,9 +34,14 @@ type tables struct {
 	db     *cache.DB
 	head   *proof.SignedHead
 	search searchtree.View
-	pages  func() error // the failure of any read of the search tree; unlike search, it never changes
 	set    *accumulator.Set
 	totals totals
+
+	// pages returns the failure of any read of the search tree. Unlike search, it never changes. It
+	// must not be a View's method, since an old View keeps its pages in memory.
+	pages func() error
+
+	unknown unknownIDs
 }
 
 func (t *tables) Head() *proof.SignedHead       { return t.head }
@@ -137,9 +142,17 @@ func (t *tables) CheckRevocation(r Revocation, key entry.Digest) {
 }
 
 func (t *tables) cert(id proof.CertID) certRow {
+	if t.unknown.has(id) {
+		return certRow{}
+	}
 	encoded, found := t.db.Probe(digestKey(tableCerts, id))
+	if !found {
+		t.unknown.add(id)
+		return certRow{}
+	}
+
 	row, ok := decodeCertRow(encoded)
-	if found && !ok {
+	if !ok {
 		t.db.Fail(fmt.Errorf("the row of certificate %v is malformed", id))
 		return certRow{}
 	}
