@@ -58,11 +58,20 @@ func (p *pager) follow(t *tip, forWriter bool) (*page, error) {
 		return nil, err
 	}
 
-	keep := forWriter || p.used.Load() < p.budget/2
+	keep := forWriter || p.hasRoomFor(read)
 	if keep && t.link.page.CompareAndSwap(nil, read) {
 		p.used.Add(read.bytes())
 	}
 	return read, nil
+}
+
+// hasRoomFor reports whether to keep a page that a reader has read. Pages of leaves get less of the
+// room: in a large tree they are seldom read twice, and would crowd out those above them.
+func (p *pager) hasRoomFor(read *page) bool {
+	if read.hasLinks() {
+		return p.used.Load() < p.budget/2
+	}
+	return p.used.Load() < p.budget/4
 }
 
 // Err returns the first failure to read a page, by any View of the tree. The read that met it

@@ -1,6 +1,7 @@
 package searchtree
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
@@ -109,5 +110,44 @@ func TestAnOlderPageIsRefused(t *testing.T) {
 	}
 	if _, found := tree.Path(hashedKey(0)); found || tree.ProveUpdate(hashedKey(0)) != nil {
 		t.Error("made a proof from it")
+	}
+}
+
+// countedPages counts its reads.
+type countedPages struct {
+	memoryPages
+	reads int
+}
+
+func (c *countedPages) ReadPage(number uint64) []byte {
+	c.reads++
+	return c.memoryPages.ReadPage(number)
+}
+
+// The budget has room for the upper pages, but for few of the leaves.
+func TestReadersKeepTheUpperPages(t *testing.T) {
+	const keys, budget = 20_000, 2 << 20
+	pages := &countedPages{memoryPages: memoryPages{}}
+	saved := grow(t, Open(pages, Saved{}, budget), keys, hashedKey)
+	tree := Open(pages, saved, budget)
+
+	// In the order of the keys, so that many leaves are read before most of the upper pages.
+	sorted := make([][]byte, keys)
+	for i := range sorted {
+		sorted[i] = hashedKey(i)
+	}
+	slices.SortFunc(sorted, bytes.Compare)
+	for _, key := range sorted {
+		tree.Path(key)
+	}
+
+	pages.reads = 0
+	for _, key := range sorted {
+		if _, found := tree.Path(key); !found {
+			t.Fatalf("key %x is missing", key)
+		}
+	}
+	if pages.reads > keys {
+		t.Errorf("%d paths took %d reads", keys, pages.reads)
 	}
 }
