@@ -11,10 +11,10 @@ import (
 const (
 	// heapFloor is how far a small heap may grow between collections. Each of them scans the stack of
 	// every connection, so with many clients they are worth saving.
-	heapFloor = 112 << 20
+	heapFloor = 128 << 20
 
 	// A large heap is mostly long-lived and free of pointers, so collecting it often is cheap.
-	minGCPercent = 40
+	minGCPercent = 60
 	maxGCPercent = 200
 )
 
