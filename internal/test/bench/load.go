@@ -3,6 +3,7 @@ package main
 import (
 	"bufio"
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -61,6 +62,12 @@ type outcome struct {
 	p50, p99 time.Duration
 	cpu      time.Duration // the server's, for each answer
 	refused  int
+}
+
+// median returns the outcome with the middle rate.
+func median(outcomes []outcome) outcome {
+	slices.SortFunc(outcomes, func(a, b outcome) int { return cmp.Compare(a.rate, b.rate) })
+	return outcomes[(len(outcomes)-1)/2]
 }
 
 func (o outcome) brief() string {

@@ -45,6 +45,7 @@ type options struct {
 	parts  []part
 	logs   []shape
 	window time.Duration
+	rounds int
 
 	keep, docs        string
 	binary, tesseract string
@@ -64,6 +65,7 @@ func main() {
 		return err
 	})
 	flags.DurationVar(&o.window, "window", 5*time.Second, "length of each measurement under load")
+	flags.IntVar(&o.rounds, "rounds", 3, "for sizes and peer, how many times to take each measurement, in rotation")
 	flags.StringVar(&o.keep, "keep", "", "keep the grown logs in this `folder`, and use those that are there")
 	flags.StringVar(&o.docs, "docs", "", "write the tables and the chart into the docs in this `folder`")
 	flags.StringVar(&o.binary, "binary", "", "measure this ctstaple `program` (default: build it)")
@@ -71,8 +73,8 @@ func main() {
 	flags.IntVar(&o.followers, "followers", 1000, "for revocation, verifiers that follow one log")
 	flags.IntVar(&o.watched, "watched", 10_000, "for revocation, connections that one verifier watches")
 	_ = flags.Parse(os.Args[1:]) // it exits on an error
-	if min(o.followers, o.watched) < 1 || o.window < time.Second || flags.NArg() > 0 {
-		fmt.Fprintln(os.Stderr, "-followers and -watched must be positive, -window at least 1s, and there are no arguments")
+	if min(o.rounds, o.followers, o.watched) < 1 || o.window < time.Second || flags.NArg() > 0 {
+		fmt.Fprintln(os.Stderr, "-rounds, -followers and -watched must be positive, -window at least 1s, and there are no arguments")
 		os.Exit(2)
 	}
 

@@ -20,7 +20,7 @@ func TestSmallRunFillsThePage(t *testing.T) {
 
 	parts := slices.DeleteFunc(allParts(), func(p part) bool { return p.name == "peer" }) // which is fetched
 	logs := []shape{{logged: 300, current: 100}, allCurrent(500)}
-	check(run(t.Context(), options{parts: parts, logs: logs, window: time.Second, docs: docs, followers: 5, watched: 20}))
+	check(run(t.Context(), options{parts: parts, logs: logs, window: time.Second, rounds: 1, docs: docs, followers: 5, watched: 20}))
 
 	text := string(must(os.ReadFile(page)))
 	for want, times := range map[string]int{

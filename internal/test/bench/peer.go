@@ -27,11 +27,25 @@ func comparePeer(ctx context.Context, r rig, _ []shape) []*table {
 	l.requests = submissions(ctx, r.issuer, l.warmUp+l.window)
 	theirName := "TesseraCT " + tesseractVersion + ", tuned"
 
+	clients := []int{64, 256, 1024, 2048, 4096}
+	ourRounds := make([][]outcome, len(clients))
+	theirRounds := make([][]outcome, len(clients))
+	for range r.rounds {
+		for i := range clients {
+			l.clients = clients[i]
+			us := driveOurs(ctx, r.folders, l)
+			them := peer.drive(ctx, l)
+			progress(count(l.clients) + " clients: " + us.brief() + " against " + them.brief())
+			ourRounds[i] = append(ourRounds[i], us)
+			theirRounds[i] = append(theirRounds[i], them)
+		}
+	}
+
 	var ours, theirs outcome // the best
 	flatOut := newTable("Clients", "ctstaple", theirName)
-	for _, l.clients = range []int{64, 256, 1024, 2048, 4096} {
-		us, them := driveOurs(ctx, r.folders, l), peer.drive(ctx, l)
-		flatOut.add(count(l.clients), us.String(), them.String())
+	for i := range clients {
+		us, them := median(ourRounds[i]), median(theirRounds[i])
+		flatOut.add(count(clients[i]), us.String(), them.String())
 		ours, theirs = faster(ours, us), faster(theirs, them)
 	}
 

@@ -7,6 +7,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/ctstaple/ctstaple/proof"
@@ -42,62 +43,78 @@ func (f logFolder) someIDs(n int) []proof.CertID {
 	return ids
 }
 
-// sizeTables are what a log is like to run at each size.
-type sizeTables struct{ rates, starts *table }
+// sizeSamples are what the rounds measured of one log.
+type sizeSamples struct {
+	submissions, staples, coldStaples            []outcome
+	cleanWarm, cleanCold, killedWarm, killedCold []time.Duration
+	anonymous, file                              []int64
+}
 
+// measureSizes takes the logs in rotation, so that a slow minute of the machine's falls on no one size.
 func measureSizes(ctx context.Context, r rig, logs []shape) []*table {
-	t := sizeTables{
-		rates:  newTable("Certificates", "Submissions", "Staples", "Staples, cold", "Anonymous memory", "File-backed memory"),
-		starts: newTable("Start to serving", "After a clean stop", "The same, cold", "After SIGKILL under load", "The same, cold"),
-	}
-	first := load{clients: 1024, warmUp: time.Second, window: r.window}
+	// A load of submissions lasts through a few of the cache's compactions.
+	first := load{clients: 1024, warmUp: time.Second, window: 2 * r.window}
 	first.requests = submissions(ctx, r.issuer, first.warmUp+first.window)
 	second := load{clients: 1024, window: max(time.Second, r.window/2)}
 	second.requests = submissions(ctx, r.issuer, second.window)
 
-	for _, size := range logs {
-		measureSize(ctx, r.folders, t, size, first, second)
+	samples := make([]sizeSamples, len(logs))
+	for range r.rounds {
+		for i, size := range logs {
+			samples[i].measure(ctx, r, size, first, second)
+		}
 	}
-	return []*table{t.rates, t.starts}
+
+	rates := newTable("Certificates", "Submissions", "Staples", "Staples, cold", "Anonymous memory", "File-backed memory")
+	starts := newTable("Start to serving", "After a clean stop", "The same, cold", "After SIGKILL under load", "The same, cold")
+	slowest := func(times []time.Duration) string { return duration(slices.Max(times)) }
+	for i, s := range samples {
+		rates.add(logs[i].String(), median(s.submissions).brief(), median(s.staples).brief(), median(s.coldStaples).brief(),
+			mebibytes(slices.Max(s.anonymous)), mebibytes(slices.Max(s.file)))
+		starts.add(logs[i].String(), slowest(s.cleanWarm), slowest(s.cleanCold), slowest(s.killedWarm), slowest(s.killedCold))
+	}
+	return []*table{rates, starts}
 }
 
-// measureSize kills the log at the end of each of two loads of submissions.
-func measureSize(ctx context.Context, folders logFolders, t sizeTables, size shape, first, second load) {
-	f := folders.copyOfServed(ctx, size)
+// measure adds one round. It kills the log at the end of each of two loads of submissions.
+func (s *sizeSamples) measure(ctx context.Context, r rig, size shape, first, second load) {
+	f := r.folders.copyOfServed(ctx, size)
 	defer f.remove()
 	staples := load{requests: stapleRequests(f.someIDs(200_000)), repeat: true, clients: 64}
-	start := func(prepare func(dir string)) (*process, string) {
+	start := func(prepare func(dir string), times *[]time.Duration) *process {
 		prepare(string(f.dir))
-		p := folders.serve(f)
+		p := r.folders.serve(f)
 		p.awaitAnswer(f.addr, staples.requests[0])
-		return p, duration(time.Since(p.began))
+		*times = append(*times, time.Since(p.began))
+		return p
 	}
 
-	p, cleanCold := start(chill)
+	p := start(chill, &s.cleanCold)
 	defer p.stop()
 	staples.window = time.Second
-	coldStaples := drive(ctx, p, f.addr, staples)
+	s.coldStaples = append(s.coldStaples, drive(ctx, p, f.addr, staples))
 	p.stop()
 
-	p, cleanWarm := start(warm)
+	p = start(warm, &s.cleanWarm)
 	defer p.stop()
-	staples.warmUp, staples.window = time.Second/2, first.window/2
-	warmStaples := drive(ctx, p, f.addr, staples)
+	staples.warmUp = time.Second / 2
+	staples.window = r.window
+	stapled := drive(ctx, p, f.addr, staples)
 	first.atEnd = p.kill
-	submissions := drive(ctx, p, f.addr, first)
+	submitted := drive(ctx, p, f.addr, first)
 	peak := p.peakMemory()
-	progress("staples: " + warmStaples.withCPU() + "; submissions: " + submissions.withCPU())
+	progress(size.String() + ": staples: " + stapled.withCPU() + "; submissions: " + submitted.withCPU())
+	s.staples = append(s.staples, stapled)
+	s.submissions = append(s.submissions, submitted)
+	s.anonymous = append(s.anonymous, peak.anonymous)
+	s.file = append(s.file, peak.file)
 
-	p, killedWarm := start(warm)
+	p = start(warm, &s.killedWarm)
 	defer p.stop()
 	second.atEnd = p.kill
 	drive(ctx, p, f.addr, second)
 
-	p, killedCold := start(chill)
-	p.kill()
-
-	t.rates.add(size.String(), submissions.brief(), warmStaples.brief(), coldStaples.brief(), mebibytes(peak.anonymous), mebibytes(peak.file))
-	t.starts.add(size.String(), cleanWarm, cleanCold, killedWarm, killedCold)
+	start(chill, &s.killedCold).kill()
 }
 
 // awaitAnswer sends one request, which must succeed.
