@@ -38,7 +38,7 @@ type tables struct {
 	totals totals
 
 	// pages returns the failure of any read of the search tree. Unlike search, it never changes. It
-	// must not be a View's method, since an old View keeps its pages in memory.
+	// must be bound to the Tree, since a copy of its View would keep old pages in memory.
 	pages func() error
 
 	unknown unknownIDs

@@ -13,7 +13,8 @@ const maxUnknown = 1 << 14
 // looked for twice, by its submitter and by the writer, and this saves the second search.
 //
 // It cannot go stale: an ID is added only while the tables cannot change, and removed as it is
-// logged. The zero value is empty.
+// logged. A failed read can add a logged ID, but that failure stays in Err until a Reset, which
+// makes new tables. The zero value is empty.
 type unknownIDs struct {
 	mu  sync.Mutex // guards ids
 	ids map[proof.CertID]bool

@@ -51,7 +51,8 @@ func (c *compactor) Unregister() {
 	c.running.Wait()
 }
 
-// TrySchedule leaves the compaction to run. Pebble does not ask again until Schedule has found none.
+// TrySchedule always refuses, and wakes c.run to start the compaction. Pebble does not ask again
+// until Schedule has found none.
 func (c *compactor) TrySchedule() (bool, pebble.CompactionGrantHandle) {
 	select {
 	case c.wanted <- struct{}{}:
