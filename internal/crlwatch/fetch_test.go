@@ -75,9 +75,9 @@ func TestListedCertificateIsRefusedAndRecorded(t *testing.T) {
 func TestDeltaIsFollowed(t *testing.T) {
 	s := newScene(t, crlwatch.Policy{Interval: interval, AllowPrivate: true, Require: true})
 	listed, good := s.ca.Issue("a.test", s.At("ca.crl")), s.ca.Issue("b.test", s.At("ca.crl"))
-	points := pointName(s.URL("delta.crl"))
-	s.Publish("ca.crl", s.ca.CRLWith(withExtension(46, false, append([]byte{0x30, byte(len(points))}, points...))))
-	s.Publish("delta.crl", s.ca.CRLWith(withExtension(27, true, []byte{2, 1, 1}), listed))
+	points := crltest.PointName(s.URL("delta.crl"))
+	s.Publish("ca.crl", s.ca.CRLWith(crltest.WithExtension(46, false, append([]byte{0x30, byte(len(points))}, points...))))
+	s.Publish("delta.crl", s.ca.CRLWith(crltest.WithExtension(27, true, []byte{2, 1, 1}), listed))
 	crltest.Refused(t, s.log.Submit(listed), refusal.Revoked, "revoked")
 	s.log.Admit(good)
 	if got := s.coverage(good); len(got.CRLs) != 3 {
@@ -165,7 +165,7 @@ func TestOneShardDoesNotCoverAnother(t *testing.T) {
 	s := newScene(t, fetching())
 	one, two, three := s.ca.Issue("1.test", s.At("1.crl")), s.ca.Issue("2.test", s.At("2.crl")), s.ca.Issue("3.test", s.At("3.crl"))
 	s.Publish("1.crl", s.ca.CRL()) // with no word of its scope
-	s.Publish("3.crl", s.ca.CRLWith(withExtension(28, true, pointName(s.URL("1.crl")))))
+	s.Publish("3.crl", s.ca.CRLWith(crltest.Shard(s.URL("1.crl"))))
 	s.log.Admit(one, two, three)
 	if a, b, c := s.coverage(one), s.coverage(two), s.coverage(three); !a.Covered || b.Gap != api.GapNotFetched || c.Gap != api.GapUnusable {
 		t.Errorf("got %+v, %+v and %+v", a, b, c)

@@ -2,8 +2,6 @@ package crlwatch_test
 
 import (
 	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/asn1"
 	"strings"
 	"testing"
 	"time"
@@ -71,21 +69,6 @@ func check(tb testing.TB, err error) {
 	if err != nil {
 		tb.Fatal(err)
 	}
-}
-
-func withExtension(last int, critical bool, value []byte) func(*x509.RevocationList) {
-	return func(l *x509.RevocationList) {
-		l.ExtraExtensions = append(l.ExtraExtensions, pkix.Extension{Id: asn1.ObjectIdentifier{2, 5, 29, last}, Critical: critical, Value: value})
-	}
-}
-
-// pointName is a SEQUENCE that holds a DistributionPointName with one URL.
-func pointName(url string) []byte {
-	b := []byte(url)
-	for _, tag := range []byte{0x86, 0xa0, 0xa0, 0x30} {
-		b = append([]byte{tag, byte(len(b))}, b...)
-	}
-	return b
 }
 
 func withReason(code int) func(*x509.RevocationList) {

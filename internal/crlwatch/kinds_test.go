@@ -149,7 +149,7 @@ func TestPointWithAnotherCRLIssuerIsFollowed(t *testing.T) {
 		Issuer []asn1.RawValue `asn1:"tag:2"`
 	}
 	points := crltest.Must(asn1.Marshal([]point{{
-		Name:   asn1.RawValue{FullBytes: pointName(s.URL("ca.crl"))[2:]},
+		Name:   asn1.RawValue{FullBytes: crltest.PointName(s.URL("ca.crl"))[2:]},
 		Issuer: []asn1.RawValue{{Class: asn1.ClassContextSpecific, Tag: 4, IsCompound: true, Bytes: s.Root("ipaca").Chain[0].RawSubject}},
 	}}))
 	cert := s.ca.Issue("a.test", func(c *x509.Certificate, _ *crypto.Signer) {

@@ -56,7 +56,7 @@ func TestNamedURLMayBePrivate(t *testing.T) {
 	s.expectGap(good, `ca.crl": unexpected HTTP status 404`)
 
 	// As step-ca does, the list names its own URL, which the certificates do not.
-	s.Publish("ca.crl", s.ca.CRLWith(withExtension(28, true, pointName(s.URL("ca.crl"))), listed))
+	s.Publish("ca.crl", s.ca.CRLWith(crltest.Shard(s.URL("ca.crl")), listed))
 	s.after(interval)
 	s.log.Expect(proof.Revoked, listed)
 	if got := s.coverage(good); !got.Covered || got.CRLs[0].URL != s.URL("ca.crl") {

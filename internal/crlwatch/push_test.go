@@ -67,7 +67,7 @@ func TestPushRefusals(t *testing.T) {
 		{older, nil, refusal.BadCRL, "older than"},
 		{s.Root("ca").CRL(cert), nil, refusal.BadCRL, "not signed with the issuer's key"},
 		{s.ca.CRLWith(early, cert), nil, refusal.BadCRL, "not yet valid"},
-		{s.ca.CRLWith(withExtension(99, true, []byte{5, 0}), cert), nil, refusal.BadCRL, "critical extension"},
+		{s.ca.CRLWith(crltest.WithExtension(99, true, []byte{5, 0}), cert), nil, refusal.BadCRL, "critical extension"},
 		{cert.Chain[0].Raw, nil, refusal.BadCRL, "malformed"},
 		{nil, nil, refusal.BadCRL, "empty"},
 		{[]byte{0x30, 0x84, 0x10, 0, 0, 0, 0x30}, nil, refusal.TooLarge, "128 MiB"},
@@ -206,7 +206,7 @@ func TestListWithoutRoomStillRevokes(t *testing.T) {
 	s.push(s.ca.CRL())
 	_, err := s.log.Push(s.ca.CRLWith(padded(2), a))
 	crltest.Refused(t, err, refusal.TooLarge, "2 serial numbers of one issuer")
-	_, err = s.log.Push(s.ca.CRLWith(withExtension(28, true, pointName(s.URL("shard"))), b))
+	_, err = s.log.Push(s.ca.CRLWith(crltest.Shard(s.URL("shard")), b))
 	crltest.Refused(t, err, refusal.TooLarge, "the log has revoked the certificates that this CRL lists, but cannot keep it: it holds at most 1 lists")
 	s.log.Expect(proof.Revoked, a, b)
 	s.push(s.root.CRL()) // another issuer has room

@@ -73,7 +73,7 @@ func TestUnappliedListIsNeverSilent(t *testing.T) {
 	}{
 		"MD5": {func(ca, listed *crltest.Cert) []byte { return withMD5(ca, ca.CRL(listed)) }, api.UnappliedUnusable},
 		"critical extension": {func(ca, listed *crltest.Cert) []byte {
-			return ca.CRLWith(withExtension(99, true, []byte{5, 0}), listed)
+			return ca.CRLWith(crltest.WithExtension(99, true, []byte{5, 0}), listed)
 		}, api.UnappliedUnusable},
 		"not yet valid": {func(ca, listed *crltest.Cert) []byte { return ca.CRLWith(tomorrow, listed) }, api.UnappliedEarly},
 	} {
@@ -88,7 +88,7 @@ func TestUnappliedListIsNeverSilent(t *testing.T) {
 
 			// Anyone can write a list in the CA's name.
 			forger := s.Root("forger").Issue("rsa", crltest.IsCA)
-			_, err := s.log.Push(forger.CRLWith(withExtension(99, true, []byte{5, 0}), cert))
+			_, err := s.log.Push(forger.CRLWith(crltest.WithExtension(99, true, []byte{5, 0}), cert))
 			crltest.Refused(t, err, refusal.BadCRL, "not signed")
 			s.expectMetric(`certificates{coverage="covered"}`, "1")
 
@@ -177,7 +177,7 @@ func TestExpiredCertificateOfTheKeyHidesNoUnappliedList(t *testing.T) {
 		c.NotAfter = s.Now().AddDate(-1, 0, 0)
 	})
 	s.Advance(time.Minute)
-	_, err := s.log.Push(s.ca.CRLWith(withExtension(99, true, []byte{5, 0}), cert), former)
+	_, err := s.log.Push(s.ca.CRLWith(crltest.WithExtension(99, true, []byte{5, 0}), cert), former)
 	crltest.Refused(t, err, refusal.BadCRL, "critical extension")
 	s.expectGap(cert, "critical extension")
 }

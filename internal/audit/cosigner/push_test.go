@@ -2,9 +2,6 @@ package cosigner_test
 
 import (
 	"bytes"
-	"crypto/x509"
-	"crypto/x509/pkix"
-	"encoding/asn1"
 	"fmt"
 	"testing"
 	"time"
@@ -51,22 +48,9 @@ func TestACRLWithoutRoomIsNotSaidToRevoke(t *testing.T) {
 	m, c := s.member(), s.logged("example.test")
 	m.signs(s.head(), c)
 	for i := range listsPerIssuer {
-		check(t, m.push(s.ca.CRLWith(shard(s.URL(fmt.Sprint(i))))))
+		check(t, m.push(s.ca.CRLWith(crltest.Shard(s.URL(fmt.Sprint(i))))))
 	}
 
 	crltest.Refused(t, m.push(s.ca.CRL(c)), refusal.TooLarge, "the cosigner cannot keep this CRL, and so has not applied it")
 	m.signs(s.head(), c)
-}
-
-// shard gives a list an issuing distribution point, and so a series of its own.
-func shard(url string) func(*x509.RevocationList) {
-	const uri = 6
-	tagged := func(tag int, content []byte) []byte {
-		return must(asn1.Marshal(asn1.RawValue{Class: asn1.ClassContextSpecific, Tag: tag, IsCompound: tag != uri, Bytes: content}))
-	}
-	point := tagged(0, tagged(0, tagged(uri, []byte(url))))
-	value := must(asn1.Marshal([]asn1.RawValue{{FullBytes: point}}))
-	return func(l *x509.RevocationList) {
-		l.ExtraExtensions = []pkix.Extension{{Id: asn1.ObjectIdentifier{2, 5, 29, 28}, Critical: true, Value: value}}
-	}
 }
