@@ -3,6 +3,7 @@
 package faults
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -62,11 +63,27 @@ func (p *process) serving() bool {
 		return match != nil || p.gone()
 	})
 	if match != nil {
-		proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: match[1]})
-		proxy.ErrorLog = log.New(io.Discard, "", 0)
-		p.Handler = proxy
+		p.Handler = proxyTo(match[1])
 	}
 	return match != nil
+}
+
+// proxyTo reads each request whole before it passes it on. An HTTP/1 server closes a request's body
+// when the answer begins, and a ReverseProxy that has yet to see that body's end then cuts the
+// answer short (golang/go#40747).
+func proxyTo(address string) http.Handler {
+	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: address})
+	proxy.ErrorLog = log.New(io.Discard, "", 0)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		body, err := io.ReadAll(r.Body)
+		if err != nil {
+			w.WriteHeader(http.StatusBadGateway)
+			return
+		}
+		whole := r.Clone(r.Context())
+		whole.Body = io.NopCloser(bytes.NewReader(body))
+		proxy.ServeHTTP(w, whole)
+	})
 }
 
 // start runs a log and routes the site's requests to it.
