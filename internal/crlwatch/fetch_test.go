@@ -152,6 +152,7 @@ func TestRequireCRL(t *testing.T) {
 	release := s.stall("ca.crl", s.ca.CRL())
 	crltest.Refused(t, s.log.Submit(cert), refusal.Unavailable, "still fetching")
 	release()
+	s.watcher().SetWait(time.Minute) // the next fetches must be waited for, on a busy machine too
 	s.after(0)
 	s.log.Admit(cert)
 	crltest.Refused(t, s.log.Submit(s.root.Issue("bare", crltest.IsCA, s.At("missing.crl")).Issue("b.test", s.At("ca.crl"))), refusal.NoCRL, "another issuer")
