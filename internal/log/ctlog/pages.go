@@ -25,6 +25,12 @@ type page struct {
 }
 
 func (p page) stage(draft state.Draft) error {
+	certs := make([]*state.Cert, len(p.entries))
+	for i, e := range p.entries {
+		certs[i] = &e.subject.Cert
+	}
+	draft.Prefetch(certs)
+
 	for _, e := range p.entries {
 		if err := draft.Apply(&e.subject.Cert, e.leaf.Event, e.leaf.Time); err != nil {
 			return entryDamage(e.leaf.Index, err)

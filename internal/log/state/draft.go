@@ -3,6 +3,7 @@ package state
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -14,8 +15,13 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// maxEntries is the most that the index in a leaf can count.
-const maxEntries = 1 << 40
+const (
+	// maxEntries is the most that the index in a leaf can count.
+	maxEntries = 1 << 40
+
+	// prefetchers is how many reads wait for the disk at once. It need not match the cores.
+	prefetchers = 8
+)
 
 // A stagedCert is a certificate that a draft has looked up.
 type stagedCert struct {
@@ -65,6 +71,21 @@ func (d *draft) find(id proof.CertID) *stagedCert {
 	}
 	d.certs[id] = c
 	return c
+}
+
+func (d *draft) Prefetch(certs []*Cert) {
+	var readers sync.WaitGroup
+	for share := range slices.Chunk(certs, len(certs)/prefetchers+1) {
+		readers.Go(func() {
+			for _, c := range share {
+				d.base.cert(c.ID)
+				for _, key := range c.SearchKeys {
+					d.search.Prefetch(key)
+				}
+			}
+		})
+	}
+	readers.Wait()
 }
 
 func (d *draft) Apply(cert *Cert, event entry.Event, at time.Time) error {

@@ -67,6 +67,9 @@ func (m model) stage(t *testing.T, random *rand.Rand, d Draft, now time.Time) mo
 		if err != nil {
 			return
 		}
+		if len(next)%2 == 1 { // it must make no difference, among staged changes too
+			d.Prefetch([]*Cert{c, next[len(next)-1].cert, c, next[len(next)/2].cert})
+		}
 		if err := d.Apply(c, event, now); err != nil {
 			t.Fatal(err)
 		}

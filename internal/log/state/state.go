@@ -146,6 +146,9 @@ type Draft interface {
 	Status(proof.CertID) proof.Status
 	IsBlocked(key entry.Digest) bool
 
+	// Prefetch reads what Apply will need for some certificates, several at a time. It only saves time.
+	Prefetch([]*Cert)
+
 	// Apply stages an entry's effect on the search tree and the accumulator. A leaf commits to
 	// the Roots that result, so its hash follows, by AddLeaf.
 	Apply(c *Cert, event entry.Event, at time.Time) error

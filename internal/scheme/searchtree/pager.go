@@ -86,6 +86,16 @@ func (v *View) Err() error {
 	return nil
 }
 
+// Prefetch reads the pages that setting a key will need, and keeps them. Calls of it may run at the
+// same time as each other, but not as a change. A failure stays in Err.
+func (t *Tree) Prefetch(key []byte) {
+	if t.isEmpty() {
+		return
+	}
+	w := &walker{pager: t.pager, forWriter: true}
+	w.nearest(w.enter(&t.root), key)
+}
+
 // Full reports whether the tree has outgrown its memory, and should be saved.
 func (t *Tree) Full() bool { return t.pager != nil && t.pager.used.Load() > t.pager.budget }
 

@@ -5,8 +5,10 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"errors"
+	"maps"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 )
 
@@ -149,5 +151,46 @@ func TestReadersKeepTheUpperPages(t *testing.T) {
 	}
 	if pages.reads > keys {
 		t.Errorf("%d paths took %d reads", keys, pages.reads)
+	}
+}
+
+func TestPrefetchLeavesNothingToRead(t *testing.T) {
+	const keys, changed = 2000, 200
+	pages := memoryPages{}
+	saved := grow(t, Open(pages, Saved{}, 0), keys, hashedKey)
+	plain, prefetched := Open(maps.Clone(pages), saved, 0), Open(pages, saved, 0)
+
+	// Half of the keys are new.
+	key := func(i int) []byte { return hashedKey(keys - changed/2 + i) }
+	for i := range changed {
+		prefetched.Prefetch(key(i))
+	}
+	clear(pages)
+
+	for _, tree := range []*Tree{plain, prefetched} {
+		for i := range changed {
+			if _, err := tree.Set(key(i), Value{2, uint64(i)}); err != nil {
+				t.Fatal(err)
+			}
+		}
+	}
+	if prefetched.Root() != plain.Root() {
+		t.Error("prefetching changed the root")
+	}
+}
+
+func TestPrefetchReportsABadPage(t *testing.T) {
+	pages := memoryPages{}
+	saved := grow(t, Open(pages, Saved{}, 0), 200, hashedKey)
+	delete(pages, 1)
+
+	tree := Open(pages, saved, 0)
+	var readers sync.WaitGroup
+	for i := range 200 {
+		readers.Go(func() { tree.Prefetch(hashedKey(i)) })
+	}
+	readers.Wait()
+	if err := tree.Err(); !errors.Is(err, ErrBadPage) {
+		t.Errorf("got %v", err)
 	}
 }
