@@ -146,7 +146,7 @@ type Draft interface {
 	Status(proof.CertID) proof.Status
 	IsBlocked(key entry.Digest) bool
 
-	// Prefetch reads what Apply will need for some certificates, several at a time. It only saves time.
+	// Prefetch reads what Apply may need for some certificates, several at a time, and stages nothing.
 	Prefetch([]*Cert)
 
 	// Apply stages an entry's effect on the search tree and the accumulator. A leaf commits to

@@ -1,6 +1,7 @@
 package searchtree
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"sync/atomic"
@@ -58,11 +59,15 @@ func (p *pager) follow(t *tip, forWriter bool) (*page, error) {
 		return nil, err
 	}
 
-	keep := forWriter || p.hasRoomFor(read)
-	if keep && t.link.page.CompareAndSwap(nil, read) {
+	if !forWriter && !p.hasRoomFor(read) {
+		return read, nil
+	}
+	if t.link.page.CompareAndSwap(nil, read) {
 		p.used.Add(read.bytes())
 	}
-	return read, nil
+	// Another goroutine's copy may be the one that is kept, and the pages below must hang from that.
+	// A Save may have dropped it again.
+	return cmp.Or(t.link.page.Load(), read), nil
 }
 
 // hasRoomFor reports whether to keep a page that a reader has read. Pages of leaves get less of the
@@ -86,8 +91,8 @@ func (v *View) Err() error {
 	return nil
 }
 
-// Prefetch reads the pages that setting a key will need, and keeps them. Calls of it may run at the
-// same time as each other, but not as a change. A failure stays in Err.
+// Prefetch reads the pages that setting a key will need, and keeps them. A failure stays in Err.
+// Several goroutines may call it at once, while no other method of the Tree is running.
 func (t *Tree) Prefetch(key []byte) {
 	if t.isEmpty() {
 		return

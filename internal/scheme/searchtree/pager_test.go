@@ -194,3 +194,36 @@ func TestPrefetchReportsABadPage(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+// overlappingPages holds each read of the root page until all the expected ones have begun.
+type overlappingPages struct {
+	memoryPages
+	root    uint64
+	readers sync.WaitGroup
+}
+
+func (o *overlappingPages) ReadPage(number uint64) []byte {
+	if number == o.root {
+		o.readers.Done()
+		o.readers.Wait()
+	}
+	return o.memoryPages.ReadPage(number)
+}
+
+func TestPageThatIsReadTwiceAtOnceIsKeptOnce(t *testing.T) {
+	const readers = 8
+	pages := &overlappingPages{memoryPages: memoryPages{}}
+	saved := grow(t, Open(pages.memoryPages, Saved{}, 0), 2000, hashedKey)
+	pages.root = saved.RootPage
+	pages.readers.Add(readers)
+
+	tree := Open(pages, saved, 0)
+	var all sync.WaitGroup
+	for i := range readers {
+		all.Go(func() { tree.Prefetch(hashedKey(i)) })
+	}
+	all.Wait()
+	if counted, kept := tree.pager.used.Load(), resident(&tree.root); counted != kept {
+		t.Errorf("%d bytes are counted, and %d kept", counted, kept)
+	}
+}

@@ -10,8 +10,8 @@ import (
 // ErrDamaged reports memory that no longer matches its hashes.
 var ErrDamaged = errors.New("the search tree does not match its own hashes")
 
-// A Tree is a tree under construction, for one goroutine. The zero Tree is empty, and stays in
-// memory; one from Open is kept in pages.
+// A Tree is a tree under construction, for one goroutine except in Prefetch. The zero Tree is
+// empty, and stays in memory; one from Open is kept in pages.
 //
 // Changes copy the pages they touch, so the last committed View stays readable, by any number of
 // goroutines, until the next call of Commit.
