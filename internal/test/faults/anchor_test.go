@@ -3,7 +3,6 @@
 package faults
 
 import (
-	"encoding/json"
 	"os"
 	"path/filepath"
 	"strings"
@@ -32,14 +31,18 @@ func TestMissingLastHeadIsNeverSilent(t *testing.T) {
 		t.Errorf("with the record in place: %s", &p.logs)
 	}
 
-	firstRelease, err := json.Marshal(s.identity)
-	check(t, err)
-	check(t, os.WriteFile(s.dir.LogFile(), firstRelease, 0o644))
+	s.asFirstRelease()
 	check(t, os.Remove(unmounted))
 	if p := s.start("--last-head", unmounted); !strings.Contains(p.logs.String(), "LAST HEAD IS MISSING") {
 		t.Errorf("a log from the first release said only %s", &p.logs)
 	}
 	s.audit()
+}
+
+func TestAnUnusableTempFolderIsNamedAtTheStart(t *testing.T) {
+	s := newSite(t)
+	t.Setenv("TMPDIR", filepath.Join(t.TempDir(), "missing"))
+	wantOutput(t, s.start().logs.String(), "set TMPDIR")
 }
 
 func TestLastHeadMustBeWritableAtTheStart(t *testing.T) {

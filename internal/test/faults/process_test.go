@@ -22,7 +22,7 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// A process is "ctstaple log serve". As a handler it is a proxy to that.
+// A process is a running command, as a rule "ctstaple log serve". As a handler it is a proxy to that.
 type process struct {
 	http.Handler
 	site   *site
@@ -33,10 +33,15 @@ type process struct {
 
 func (s *site) spawn(args ...string) *process {
 	s.t.Helper()
+	return s.spawnCommand(append([]string{"log", "serve", "--json", "--dir", string(s.dir), "--listen", "127.0.0.1:0"}, args...)...)
+}
+
+func (s *site) spawnCommand(args ...string) *process {
+	s.t.Helper()
 	self, err := os.Executable()
 	check(s.t, err)
 	p := &process{site: s, exited: make(chan struct{})}
-	p.cmd = exec.Command(self, append([]string{"log", "serve", "--json", "--dir", string(s.dir), "--listen", "127.0.0.1:0"}, args...)...)
+	p.cmd = exec.Command(self, args...)
 	p.cmd.Env = append(os.Environ(), asCommand+"=1")
 	p.cmd.Stderr = &p.logs
 	check(s.t, p.cmd.Start())

@@ -4,6 +4,7 @@ package faults
 
 import (
 	"errors"
+	"fmt"
 	"net/http"
 	"sync"
 	"sync/atomic"
@@ -13,7 +14,9 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/ctstaple/ctstaple/internal/log/ctlog"
+	"github.com/ctstaple/ctstaple/internal/log/state"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
+	"github.com/ctstaple/ctstaple/internal/test/testenv"
 	"github.com/ctstaple/ctstaple/proof"
 )
 
@@ -71,6 +74,68 @@ func TestStoreGoesBackUnderRunningReplicas(t *testing.T) {
 	})
 	s.wantHalted(r, "restore from backup")
 	s.wantHalted(unaware, "restore from backup")
+}
+
+// Staging that many entries beside the published state would take memory without bound.
+func TestAReplicaFarBehindLoadsAsAtAStart(t *testing.T) {
+	testenv.NeedFull(t)
+	const farBehind = 1<<15 + 1
+	s := newSite(t)
+	disk := s.openStore(vfs.NewMem())
+
+	var cutOff, headWithdrawn atomic.Bool
+	var returned atomic.Pointer[replica]
+	lagging := s.mustOpenCached(ctlog.Config{Store: shared{newProxy(disk, func(op string, run func() error) error {
+		if cutOff.Load() {
+			return errors.New("cut off")
+		}
+		if r := returned.Load(); r != nil && op == "Entries" {
+			if _, err := r.Head(); err != nil {
+				headWithdrawn.Store(true)
+			}
+		}
+		return run()
+	})}}, vfs.NewMem())
+	s.write()
+
+	cutOff.Store(true)
+	writer := s.mustOpen(ctlog.Config{Store: shared{newProxy(disk, nil)}})
+	s.write()
+	s.submitMany(writer, farBehind)
+	want, err := writer.Head()
+	check(t, err)
+	writer.Close()
+
+	returned.Store(lagging)
+	cutOff.Store(false)
+	eventually(t, "the replica to catch up", 5*time.Minute, func() bool {
+		head, err := lagging.Head()
+		return err == nil && state.SameRoots(head, want) && lagging.Ready() == nil
+	})
+	if !headWithdrawn.Load() {
+		t.Error("it served its old head throughout")
+	}
+	s.route(lagging)
+	s.write()
+	s.checkPromises()
+}
+
+// submitMany logs n certificates past the HTTP API, and notes no promises.
+func (s *site) submitMany(r *replica, n int64) {
+	var taken atomic.Int64
+	var submitters sync.WaitGroup
+	for range 256 {
+		submitters.Go(func() {
+			for i := taken.Add(1); i <= n; i = taken.Add(1) {
+				c := s.issueFrom(s.ca.Template(fmt.Sprintf("h%d.example.com", i)), nil)
+				if _, err := r.Submit(s.t.Context(), c.chain); err != nil {
+					s.t.Error(err)
+					return
+				}
+			}
+		})
+	}
+	submitters.Wait()
 }
 
 func TestRacingReplicasMakeOneHistory(t *testing.T) {
