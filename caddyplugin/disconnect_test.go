@@ -20,6 +20,7 @@ import (
 	"reflect"
 	"runtime"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -34,6 +35,7 @@ import (
 	"github.com/ctstaple/ctstaple/internal/test/testenv"
 	"github.com/ctstaple/ctstaple/internal/test/tlstest"
 	"github.com/ctstaple/ctstaple/logclient"
+	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/verifier"
 	"github.com/ctstaple/ctstaple/x509ext"
 )
@@ -528,6 +530,33 @@ func TestUnloadedModulesStillServe(t *testing.T) {
 	app.Servers["srv0"].ServeHTTP(answer, httptest.NewRequest(http.MethodPost, "https://site.example", strings.NewReader("late")))
 	if answer.Code != http.StatusOK || answer.Body.String() != "late" {
 		t.Errorf("got %d, %q", answer.Code, answer.Body)
+	}
+}
+
+func TestFailedRenewalIsNotLoggedAsARefusal(t *testing.T) {
+	o := newOffice(t)
+	var down atomic.Bool
+	outage := func(log http.Handler) http.Handler {
+		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if down.Load() {
+				w.WriteHeader(http.StatusBadGateway)
+				return
+			}
+			log.ServeHTTP(w, r)
+		})
+	}
+	// Caddy's clock cannot be moved, so this log's proofs arrive nearly due for renewal.
+	behind := func() time.Time { return time.Now().Add(-40 * time.Second) }
+	late := logtest.New(t, logtest.Config{ValidFor: time.Minute, Now: behind, Roots: []*x509.Certificate{o.ca.Root}, Middleware: outage})
+	o.load("", o.site("site.example", "fetch", "log "+late.File()))
+	cert := o.hire()
+	late.Submit(cert)
+	o.openWebsocket(o.clientWith("site.example", cert))
+
+	down.Store(true)
+	tlstest.Eventually(t, "a failed renewal", func() bool { return strings.Contains(o.output(), "renewing a proof") })
+	if strings.Contains(o.output(), `"refused"`) || !strings.Contains(o.output(), cert.Leaf.SerialNumber.Text(16)) {
+		t.Errorf("Caddy logged:\n%s", o.output())
 	}
 }
 

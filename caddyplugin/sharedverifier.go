@@ -88,15 +88,18 @@ func (s *sharedVerifier) report(f verifier.Failure) {
 	spec := s.newest
 	s.mu.Unlock()
 
-	if f.Certificate == nil {
-		spec.logger.Warn("cannot check staples fully", "error", f.Err)
+	logger := spec.logger
+	if f.Certificate != nil {
+		logger = logger.With("subject", f.Certificate.Subject.String(), "serial", f.Certificate.SerialNumber.Text(16))
+	}
+	if f.Background() || f.Certificate == nil {
+		logger.Warn("cannot check staples fully", "error", f.Err)
 		return
 	}
 	if spec.cfg.ReportOnly { // the handshake goes on, and a watch would report the client again
 		admitted.withdraw(f.Certificate, spec.key)
 	}
-	spec.logger.Warn("the peer has no acceptable staple", "refused", !spec.cfg.ReportOnly, "host", f.Host,
-		"subject", f.Certificate.Subject.String(), "serial", f.Certificate.SerialNumber.Text(16), "error", f.Err)
+	logger.Warn("the peer has no acceptable staple", "refused", !spec.cfg.ReportOnly, "host", f.Host, "error", f.Err)
 }
 
 // Destruct implements caddy.Destructor.

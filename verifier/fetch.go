@@ -134,7 +134,7 @@ func (f *fetcher) refresh(about subject) bool {
 	f.flights.start(about.id, func(ctx context.Context, fl *flight) {
 		failed := f.fly(ctx, fl, about)
 		if failed != nil && ctx.Err() == nil {
-			f.report(Failure{Certificate: about.chain[0], Err: fmt.Errorf("ctstaple: renewing a proof: %w", failed)})
+			f.report(Failure{Certificate: about.chain[0], Err: fmt.Errorf("ctstaple: %w: %w", errRenewal, failed)})
 		}
 	})
 	return true

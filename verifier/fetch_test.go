@@ -164,6 +164,13 @@ func TestFetchedProofIsRenewedInTheBackgroundAndOutlastsAnOutage(t *testing.T) {
 		wantReason(t, err, verifier.ErrNoStaple)
 		return errors.Is(err, verifier.ErrFetch)
 	})
+
+	// Both kinds of report name the certificate and wrap ErrFetch.
+	for _, f := range heard.all() {
+		if refusal := errors.Is(f.Err, verifier.ErrNoStaple); f.Background() == refusal {
+			t.Errorf("Background = %t for %v", f.Background(), f.Err)
+		}
+	}
 }
 
 func TestSubmit(t *testing.T) {

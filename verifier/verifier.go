@@ -19,6 +19,7 @@ package verifier
 import (
 	"context"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"sync"
 
@@ -36,6 +37,14 @@ type Failure struct {
 	// Err wraps one of this package's errors. Those of background work are [ErrRevocationList],
 	// [ErrAudit] and [ErrFetch].
 	Err error
+}
+
+// errRenewal tells a failed renewal from a refusal, which may wrap [ErrFetch] too.
+var errRenewal = errors.New("renewing a proof")
+
+// Background reports whether f is a failure of background work, by which no peer was refused.
+func (f Failure) Background() bool {
+	return errors.Is(f.Err, ErrRevocationList) || errors.Is(f.Err, ErrAudit) || errors.Is(f.Err, errRenewal)
 }
 
 // A Verifier enforces one policy. It is safe for concurrent use; share it, to share its cache.
