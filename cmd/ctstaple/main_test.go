@@ -39,15 +39,16 @@ func TestScripts(t *testing.T) {
 			return os.WriteFile(env.WorkDir+"/roots.pem", certfile.EncodeChain([][]byte{ca.Root.Raw}), 0o644)
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
-			"issue":   func(ts *testscript.TestScript, _ bool, args []string) { issue(ts, ca, args[0], args[1:]) },
-			"list":    func(ts *testscript.TestScript, _ bool, args []string) { list(ts, ca, args[0]) },
-			"address": func(ts *testscript.TestScript, _ bool, args []string) { address(t, ts, args) },
-			"https":   https,
-			"exits":   exits,
-			"ready":   ready,
-			"mode":    mode,
-			"concat":  concat,
-			"await":   await,
+			"issue":        func(ts *testscript.TestScript, _ bool, args []string) { issue(ts, ca, args[0], args[1:]) },
+			"list":         func(ts *testscript.TestScript, _ bool, args []string) { list(ts, ca, args[0]) },
+			"strangerlist": strangerList,
+			"address":      func(ts *testscript.TestScript, _ bool, args []string) { address(t, ts, args) },
+			"https":        https,
+			"exits":        exits,
+			"ready":        ready,
+			"mode":         mode,
+			"concat":       concat,
+			"await":        await,
 		},
 	})
 }

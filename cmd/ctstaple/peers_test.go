@@ -41,3 +41,14 @@ func list(ts *testscript.TestScript, ca *testca.CA, file string) {
 	ts.Check(err)
 	ts.Check(os.WriteFile(ts.MkAbs(file+".crl"), der, 0o644))
 }
+
+// strangerlist FILE writes an empty CRL of a CA that no log knows.
+func strangerList(ts *testscript.TestScript, _ bool, args []string) {
+	ca, err := testca.New(time.Now)
+	ts.Check(err)
+	now := time.Now()
+	template := &x509.RevocationList{Number: big.NewInt(1), ThisUpdate: now, NextUpdate: now.Add(time.Hour)}
+	der, err := x509.CreateRevocationList(rand.Reader, template, ca.Intermediate, ca.IntermediateKey)
+	ts.Check(err)
+	ts.Check(os.WriteFile(ts.MkAbs(args[0]), der, 0o644))
+}

@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/ctstaple/ctstaple/internal/cosigning"
+	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/logclient"
 )
 
@@ -53,7 +54,8 @@ func (c *revokeCommand) report(committee *cosigning.Client, receipts []cosigning
 		member := toldMember{Name: receipt.Member.Name(), Stored: receipt.Err == nil, Relayed: receipt.Relayed}
 		if receipt.Err != nil {
 			member.Error = receipt.Err.Error()
-			c.out.warn(fmt.Errorf("cosigner %s did not take the revocation: %w", member.Name, receipt.Err))
+			member.Partly = refusal.IsPartial(receipt.Err)
+			c.out.warn(fmt.Errorf("cosigner %s %s: %w", member.Name, member.shortfall(), receipt.Err))
 		}
 		r.Members = append(r.Members, member)
 	}
@@ -62,7 +64,7 @@ func (c *revokeCommand) report(committee *cosigning.Client, receipts []cosigning
 		return err
 	}
 	if !r.Stopped {
-		return errors.New("the members that did not take the revocation are a quorum, and hear of it only if the log tells them: run this again")
+		return errors.New("the members that did not take all of it are a quorum, and hear of the rest only from the log: mend the causes above, and run this again")
 	}
 	return nil
 }
@@ -76,20 +78,39 @@ type toldResult struct {
 type toldMember struct {
 	Name    string `json:"name"`
 	Stored  bool   `json:"stored"`
+	Partly  bool   `json:"partly,omitempty"` // it stored some of the CRLs, and refused others
 	Relayed bool   `json:"relayed,omitempty"`
 	Error   string `json:"error,omitempty"`
 }
 
+func (m toldMember) shortfall() string {
+	if m.Partly {
+		return "took only some of the CRLs"
+	}
+	return "did not take the revocation"
+}
+
 func (r toldResult) text() string {
-	var stored []string
+	var stored, partly []string
 	for _, member := range r.Members {
-		if member.Stored {
+		switch {
+		case member.Stored:
 			stored = append(stored, member.Name)
+		case member.Partly:
+			partly = append(partly, member.Name)
 		}
 	}
-	s := fmt.Sprintf("%d of the %d members of committee %s took the revocation\n", len(stored), len(r.Members), r.Committee)
+
+	took := "the revocation"
+	if len(partly) > 0 {
+		took = fmt.Sprintf("every CRL, and %d took some", len(partly))
+	}
+	s := fmt.Sprintf("%d of the %d members of committee %s took %s\n", len(stored), len(r.Members), r.Committee, took)
 	if len(stored) > 0 {
 		s += field("stored by", strings.Join(stored, ", "))
+	}
+	if len(partly) > 0 {
+		s += field("in part by", strings.Join(partly, ", "))
 	}
 	if r.Stopped {
 		s += field("effect", "no quorum will cosign what it revokes (the members' word)")

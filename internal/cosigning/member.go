@@ -171,7 +171,7 @@ func describe(ctx context.Context, err error) error {
 	answered, ok := errors.AsType[*api.Error](err)
 	switch {
 	case ok && answered.Refusal.Code != "":
-		return &refusal.Error{Code: answered.Refusal.Code, Message: shorten(answered.Refusal.Message)}
+		return &refusal.Error{Code: answered.Refusal.Code, Message: shorten(answered.Refusal.Message), Taken: answered.Refusal.Taken}
 	case ok:
 		return fmt.Errorf("%w: HTTP status %d", ErrDown, answered.Status)
 	case ctx.Err() != nil:

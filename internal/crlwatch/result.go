@@ -2,6 +2,7 @@ package crlwatch
 
 import (
 	"errors"
+	"fmt"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/pki/crl"
@@ -40,10 +41,12 @@ func (all results) failure() error {
 		return all[0].err
 	}
 	var refused, replayed []error
+	taken := 0
 	for _, one := range all {
 		_, isReplay := errors.AsType[replayError](one.err)
 		switch {
 		case one.err == nil:
+			taken++
 		case refusal.CodeOf(one.err) == "":
 			return one.err
 		case isReplay:
@@ -60,7 +63,11 @@ func (all results) failure() error {
 	if len(refused) == 0 {
 		return nil
 	}
-	return refusal.Errorf(refusal.CodeOf(refused[0]), "%d of %d CRLs are not applied; the first: %v", len(refused), len(all), refused[0])
+	return &refusal.Error{
+		Code:    refusal.CodeOf(refused[0]),
+		Message: fmt.Sprintf("%d of %d CRLs are not applied; the first: %v", len(refused), len(all), refused[0]),
+		Taken:   taken,
+	}
 }
 
 // nextUpdate returns when the first of the lists that are fresh goes stale, or zero.

@@ -3,6 +3,7 @@ package cosigner_test
 import (
 	"bytes"
 	"fmt"
+	"slices"
 	"testing"
 	"time"
 
@@ -37,6 +38,24 @@ func TestARefusalOfACRLNamesWhoRefuses(t *testing.T) {
 		_, err = m.PushCRL(t.Context(), bytes.NewReader(try.list), try.issuers)
 		crltest.Refused(t, err, try.code, try.ofMember)
 	}
+}
+
+func TestListsBesideARefusedOneArePromisedToo(t *testing.T) {
+	s := newScene(t)
+	s.deafen()
+	m, c := s.member(), s.logged("example.test")
+	m.signs(s.head(), c)
+	restore := m.backUp(m.ledger())
+
+	unknown := s.Root("unknown")
+	if err := m.push(slices.Concat(unknown.CRL(), unknown.CRL())); err == nil || refusal.IsPartial(err) {
+		t.Errorf("with no good list: %v", err)
+	}
+	if err := m.push(slices.Concat(unknown.CRL(), s.ca.CRL(c))); !refusal.IsPartial(err) {
+		t.Errorf("with one good list: %v", err)
+	}
+	restore()
+	m.wantNoStart("an old copy, which lacks 1 of the revocations")
 }
 
 // A log revokes by a list that it has no room for. A cosigner does not, and must not say that it has.

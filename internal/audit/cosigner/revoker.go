@@ -135,15 +135,18 @@ func (r *revoker) catchUp(ctx context.Context) {
 	_ = r.monitor.CatchUp(ctx) // the next poll reports a failure
 }
 
-// push returns once the lists are durable.
+// push returns once the lists are durable. One that is refused does not hold back the others.
 func (r *revoker) push(ctx context.Context, lists io.Reader, issuers [][]byte) (*api.CRLReceipt, error) {
 	if len(issuers) == 0 {
 		r.catchUp(ctx)
 	}
 	receipt, refused := r.crls.Push(ctx, lists, issuers)
-	if refused != nil {
+	if refused != nil && !refusal.IsPartial(refused) {
 		return nil, refused
 	}
 	r.relay.wake()
-	return receipt, r.ledger.notePromise(context.WithoutCancel(ctx))
+	if err := r.ledger.notePromise(context.WithoutCancel(ctx)); err != nil {
+		return nil, err
+	}
+	return receipt, refused
 }

@@ -79,7 +79,7 @@ func readError(resp *http.Response) *Error {
 	}
 	return &Error{
 		Status:     resp.StatusCode,
-		Refusal:    refusal.Error{Code: refusal.Code(printable(string(sent.Code))), Message: printable(sent.Message)},
+		Refusal:    refusal.Error{Code: refusal.Code(printable(string(sent.Code))), Message: printable(sent.Message), Taken: sent.Taken},
 		RetryAfter: RetryAfter(resp.Header),
 	}
 }

@@ -40,6 +40,9 @@ const (
 type Error struct {
 	Code    Code   `json:"code"`
 	Message string `json:"message"`
+
+	// Taken is how many CRLs of a push were applied all the same.
+	Taken int `json:"taken,omitempty"`
 }
 
 func (e *Error) Error() string { return e.Message }
@@ -47,6 +50,12 @@ func (e *Error) Error() string { return e.Message }
 // Errorf returns a refusal.
 func Errorf(code Code, format string, args ...any) error {
 	return &Error{Code: code, Message: fmt.Sprintf(format, args...)}
+}
+
+// IsPartial reports whether err refuses only some of the CRLs of a push.
+func IsPartial(err error) bool {
+	e, ok := errors.AsType[*Error](err)
+	return ok && e.Taken > 0
 }
 
 // CodeOf returns the code of the refusal that err wraps, or "".
