@@ -49,5 +49,5 @@ func (r upgradeResult) text() string {
 	if !r.Changed {
 		return "the log is upgraded already"
 	}
-	return "upgraded the log; it now applies the CRLs that it has kept waiting"
+	return "upgraded the log; served by this release, it now applies the CRLs that it has kept waiting"
 }

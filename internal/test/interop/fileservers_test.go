@@ -65,14 +65,14 @@ func (s *fileSite) stapleInAnOutage() {
 	}
 }
 
-func (s *fileSite) start(program string, args ...string) *os.Process {
-	server := exec.CommandContext(s.t.Context(), program, args...)
-	server.Stderr = s.t.Output()
+func startServer(t *testing.T, program string, args ...string) *os.Process {
+	server := exec.CommandContext(t.Context(), program, args...)
+	server.Stderr = t.Output()
 	server.Cancel = func() error { return server.Process.Signal(syscall.SIGTERM) }
 	if err := server.Start(); err != nil {
-		s.t.Fatal(err)
+		t.Fatal(err)
 	}
-	s.t.Cleanup(func() { _ = server.Wait() })
+	t.Cleanup(func() { _ = server.Wait() })
 	return server.Process
 }
 
@@ -141,7 +141,7 @@ http {
 func (s *fileSite) startNginx() (reload string) {
 	nginx := testenv.Program(s.t, "nginx")
 	args := []string{"-p", s.dir, "-e", "stderr", "-c", write(s.t, fmt.Appendf(nil, nginxConfig, s.addr, s.stapled, s.key, greeting))}
-	s.start(nginx, args...)
+	startServer(s.t, nginx, args...)
 	return nginx + " " + strings.Join(args, " ") + " -s reload"
 }
 
@@ -179,7 +179,7 @@ frontend site
 func (s *fileSite) startHAProxy() (master *os.Process, socket string) {
 	socket = filepath.Join(s.dir, "admin.sock")
 	config := write(s.t, fmt.Appendf(nil, haproxyConfig, socket, s.addr, s.stapled, greeting))
-	return s.start(testenv.Program(s.t, "haproxy"), "-W", "-f", config), socket
+	return startServer(s.t, testenv.Program(s.t, "haproxy"), "-W", "-f", config), socket
 }
 
 // SIGUSR2 is what "systemctl reload haproxy" sends.
