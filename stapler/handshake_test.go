@@ -8,6 +8,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"net/http"
 	"reflect"
 	"slices"
 	"strings"
@@ -63,6 +64,25 @@ func TestFirstHandshakeHasEveryLogsStaple(t *testing.T) {
 	if n := len(staplesOf(t, s, a.Issue("b.example"))); n != 1 || a.said("no staple within") > 0 {
 		t.Errorf("got %d staples, and the wait ran out %d times", n, a.said("no staple within"))
 	}
+}
+
+func TestFirstHandshakeWaitsForADistantLog(t *testing.T) {
+	near := newRig(t, logtest.Config{})
+	distant := newRig(t, logtest.Config{Sibling: near.Log})
+	distant.spoil(func(w http.ResponseWriter, req *http.Request, log http.Handler) {
+		if req.URL.Path == api.PathAddChain {
+			time.Sleep(350 * time.Millisecond) // the latency under test; the stapler's timers take real time
+		}
+		log.ServeHTTP(w, req)
+	})
+	s := near.stapler(stapler.Config{Logs: []*proof.Log{distant.Identity()}})
+	client := near.verifier(verifier.Config{Logs: []*proof.Log{distant.Identity()}, MinLogs: 2}).TLSConfig(near.client("a.example"))
+
+	// Each try has a new certificate, since a loaded machine can delay one beyond any wait.
+	tlstest.Eventually(t, "a first handshake with both staples", func() bool {
+		_, err := tlstest.Handshake(t, client, server(s, near.Issue("a.example")))
+		return err == nil
+	})
 }
 
 func TestRevocationAtOneLogEndsEveryStaple(t *testing.T) {

@@ -11,9 +11,13 @@ import (
 	"github.com/ctstaple/ctstaple/proof"
 )
 
-// gatherFor is how long a certificate's first staple waits for those of other logs, so that a
-// client that requires several is not shown just one.
-const gatherFor = 250 * time.Millisecond
+// gatherFor returns how long a certificate's first staple waits for those of other logs, so that a
+// client that requires several, or trusts only another, is not shown just one. A distant log needs
+// about four round trips. It ends before the handshakes' wait does, which would count that log as down.
+func gatherFor(wait time.Duration) time.Duration {
+	const shortest = 250 * time.Millisecond
+	return max(shortest, min(wait, defaultWait)*3/4)
+}
 
 // A publisher turns what is known of a certificate into its State and into the bundle that
 // handshakes send, and tells the operator when the state changes.
@@ -81,7 +85,7 @@ func (p *publisher) rebundle(c *cert, f *facts, mayGather bool) State {
 	if mayGather && f.hasStaple(now) && expecting && !old.valid(now) {
 		if !f.gathering {
 			f.gathering = p.tasks.spawn(func() {
-				sleep(p.tasks.ctx, gatherFor)
+				sleep(p.tasks.ctx, gatherFor(p.cfg.Wait))
 				p.publishNow(c)
 			})
 		}
