@@ -12,6 +12,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -60,6 +61,15 @@ type clock struct {
 	base   func() time.Time
 	offset atomic.Int64
 	logs   []*Log
+
+	// advancing is held from a move of the clock until every log has signed a head at the new time.
+	advancing sync.RWMutex
+}
+
+// awaitHeads keeps a request that the move itself set off from getting a head from before it.
+func (c *clock) awaitHeads() {
+	c.advancing.RLock()
+	defer c.advancing.RUnlock()
 }
 
 // New starts a log.
@@ -79,7 +89,10 @@ func New(tb testing.TB, cfg Config) *Log {
 	}
 	l.clock.logs = append(l.clock.logs, l)
 
-	var handler http.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { l.node.Load().Handler.ServeHTTP(w, r) })
+	var handler http.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		l.clock.awaitHeads()
+		l.node.Load().Handler.ServeHTTP(w, r)
+	})
 	direct := &http.Client{Transport: handlerTransport{Handler: handler}}
 	if cfg.Middleware != nil {
 		handler = cfg.Middleware(handler)
@@ -155,6 +168,8 @@ func (l *Log) Advance(d time.Duration) {
 	if d < 0 {
 		l.tb.Fatal("logtest: a log's clock cannot go back")
 	}
+	l.clock.advancing.Lock()
+	defer l.clock.advancing.Unlock()
 	l.clock.offset.Add(int64(d))
 	for _, log := range l.clock.logs {
 		err := log.node.Load().Log.Tick(context.Background())

@@ -4,16 +4,42 @@ import (
 	"crypto/tls"
 	"errors"
 	"net/http"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/test/tlstest"
+	"github.com/ctstaple/ctstaple/logclient"
 	"github.com/ctstaple/ctstaple/logtest"
 	"github.com/ctstaple/ctstaple/proof"
 	"github.com/ctstaple/ctstaple/verifier"
 	"github.com/ctstaple/ctstaple/x509ext"
 )
+
+// A verifier renews its proofs in the background as soon as it sees the clock move.
+func TestNoRequestGetsAHeadFromBeforeAnAdvance(t *testing.T) {
+	first := logtest.New(t, logtest.Config{})
+	logtest.New(t, logtest.Config{Sibling: first})
+	last := logtest.New(t, logtest.Config{Sibling: first})
+	client := logclient.New(last.Identity(), logclient.Config{Now: last.Now})
+
+	for range 20 {
+		moved := last.Now().Add(9 * time.Hour)
+		answered := make(chan error)
+		go func() {
+			for last.Now().Before(moved) {
+				runtime.Gosched()
+			}
+			_, err := client.Head(t.Context())
+			answered <- err
+		}()
+		first.Advance(9 * time.Hour)
+		if err := <-answered; err != nil {
+			t.Fatal(err)
+		}
+	}
+}
 
 func TestLifeOfACertificate(t *testing.T) {
 	log := logtest.New(t, logtest.Config{})
