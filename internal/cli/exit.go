@@ -47,20 +47,3 @@ func addOutcome(outcome, err error) error {
 	}
 	return outcome
 }
-
-// eachLog calls ask for every log that the user named, whatever happens at the others. It prints
-// each failure, and returns the outcome of them all.
-func eachLog(in *input, out *output, ask func(*logclient.Client) error) error {
-	logs, err := in.logs()
-	if err != nil {
-		return err
-	}
-
-	var outcome error
-	for _, log := range logs {
-		err := ask(in.client(log))
-		out.printError(log.URL()+": ", err)
-		outcome = addOutcome(outcome, err)
-	}
-	return outcome
-}

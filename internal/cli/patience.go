@@ -5,7 +5,9 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
+	"syscall"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
@@ -16,6 +18,9 @@ import (
 const (
 	maxWaitIfBusy    = 25 * time.Second
 	maxTriesIfAbsent = 4
+
+	// pauseIfCut follows a request that a proxy lost. The next may reach another replica.
+	pauseIfCut = 500 * time.Millisecond
 )
 
 // patience decides whether one request is tried again.
@@ -26,9 +31,14 @@ type patience struct {
 
 // wait reports whether to try again, after it has waited as long as the answer asked.
 func (p *patience) wait(ctx context.Context, status int, retryAfter time.Duration) bool {
+	absent := status == http.StatusServiceUnavailable
+	if status == http.StatusBadGateway || status == http.StatusGatewayTimeout {
+		absent = true
+		retryAfter = max(retryAfter, pauseIfCut)
+	}
 	p.waited += retryAfter
 	p.tries++
-	passing := status == http.StatusTooManyRequests || status == http.StatusServiceUnavailable && p.tries < maxTriesIfAbsent
+	passing := status == http.StatusTooManyRequests || absent && p.tries < maxTriesIfAbsent
 	if !passing || retryAfter <= 0 || p.waited > maxWaitIfBusy {
 		return false
 	}
@@ -40,7 +50,13 @@ func (p *patience) wait(ctx context.Context, status int, retryAfter time.Duratio
 	}
 }
 
-// A patientTransport waits out Retry-After. Every request to a log is safe to repeat.
+// waitIfCut is wait for a request that got no answer. Only a connection that was cut is tried again.
+func (p *patience) waitIfCut(ctx context.Context, err error) bool {
+	cut := errors.Is(err, io.EOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
+	return cut && p.wait(ctx, http.StatusBadGateway, 0)
+}
+
+// A patientTransport waits out Retry-After and the loss of a replica. Every request to a log is safe to repeat.
 type patientTransport struct{ next http.RoundTripper }
 
 func (t patientTransport) RoundTrip(req *http.Request) (*http.Response, error) {
@@ -51,10 +67,15 @@ func (t patientTransport) RoundTrip(req *http.Request) (*http.Response, error) {
 		if _, untrusted := errors.AsType[x509.UnknownAuthorityError](err); untrusted {
 			return nil, fmt.Errorf("%w; if the log is under a private CA, name that with --log-roots", err)
 		}
-		if err != nil || !canRepeat || !p.wait(req.Context(), resp.StatusCode, api.RetryAfter(resp.Header)) {
+		if !canRepeat {
 			return resp, err
 		}
-		resp.Body.Close()
+		switch {
+		case err == nil && p.wait(req.Context(), resp.StatusCode, api.RetryAfter(resp.Header)):
+			resp.Body.Close()
+		case !p.waitIfCut(req.Context(), err):
+			return resp, err
+		}
 
 		req = req.Clone(req.Context())
 		if req.GetBody != nil {

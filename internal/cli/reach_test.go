@@ -2,12 +2,15 @@ package cli_test
 
 import (
 	"bytes"
+	"crypto/x509"
+	"io"
 	"net/http"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -22,6 +25,7 @@ import (
 // A remote is a log behind HTTPS under a private CA, with the files of one certificate.
 type remote struct {
 	t         *testing.T
+	world     *crltest.World
 	log       *crltest.Log
 	ca, cert  *crltest.Cert
 	dir       string
@@ -30,7 +34,7 @@ type remote struct {
 
 func newRemote(t *testing.T) *remote {
 	world := crltest.NewWorld(t, time.Now())
-	r := &remote{t: t, dir: t.TempDir(), ca: world.Root("ca")}
+	r := &remote{t: t, world: world, dir: t.TempDir(), ca: world.Root("ca")}
 	r.log = world.Log(node.Config{}, r.ca.Chain...)
 	r.cert = r.ca.Issue("a.test")
 	front := httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
@@ -106,6 +110,74 @@ func TestCommandsWaitOutRetryAfter(t *testing.T) {
 	refused.Clear()
 	retryAfter = "3600"
 	r.run(2, "revoke --crl @ca.crl --log-roots @roots.pem")
+}
+
+// A balancer does one of these to the requests at a replica that it gives up on.
+func TestCommandsOutliveALostReplica(t *testing.T) {
+	t.Parallel()
+	for name, lose := range map[string]func(http.ResponseWriter){
+		"502": func(w http.ResponseWriter) { w.WriteHeader(http.StatusBadGateway) },
+		"504": func(w http.ResponseWriter) { w.WriteHeader(http.StatusGatewayTimeout) },
+		"cut": func(http.ResponseWriter) { panic(http.ErrAbortHandler) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			r := newRemote(t)
+			var toLose atomic.Int64
+			r.intercept = func(w http.ResponseWriter, req *http.Request) bool {
+				if req.Method != http.MethodPost || toLose.Add(-1) < 0 {
+					return false
+				}
+				_, _ = io.Copy(io.Discard, req.Body) // the request is lost anyway
+				lose(w)
+				return true
+			}
+			for _, line := range []string{"submit @cert.pem", "revoke --crl @ca.crl"} {
+				toLose.Store(2)
+				r.run(0, line+" --log-roots @roots.pem")
+			}
+			r.log.Expect(proof.Revoked, r.cert)
+
+			toLose.Store(100)
+			r.run(2, "revoke --crl @ca.crl --log-roots @roots.pem")
+		})
+	}
+}
+
+func TestAHungLogKeepsAWriteFromNoOther(t *testing.T) {
+	t.Parallel()
+	r := newRemote(t)
+	healthy := r.world.Log(node.Config{}, r.ca.Chain...)
+	r.write("key.der", crltest.Must(x509.MarshalPKCS8PrivateKey(r.cert.Key)))
+	listed := r.ca.Issue("listed.test")
+	healthy.Admit(listed)
+	r.write("listed.crl", r.ca.CRL(listed))
+
+	for _, step := range []struct {
+		line string
+		cert *crltest.Cert
+		want proof.Status
+	}{
+		{"submit @cert.pem", r.cert, proof.Current},
+		{"revoke --key @key.der @cert.pem", r.cert, proof.Revoked},
+		{"revoke --crl @listed.crl", listed, proof.Revoked},
+	} {
+		// The first log answers only once the second has had the write.
+		r.intercept = func(_ http.ResponseWriter, req *http.Request) bool {
+			giveUp := time.Now().Add(20 * time.Second)
+			for healthy.Status(step.cert) != step.want && time.Now().Before(giveUp) {
+				time.Sleep(5 * time.Millisecond)
+			}
+			if healthy.Status(step.cert) != step.want {
+				t.Errorf("%s: the second log has not been told, and the first is asked for %s", step.line, req.URL.Path)
+			}
+			return false
+		}
+		out := r.run(0, step.line+" --log-roots @roots.pem --log @log.json --log "+healthy.Config.Dir.LogFile())
+		if first, second := strings.Index(out, "https://"), strings.Index(out, healthy.Identity.URL()); first < 0 || second < first {
+			t.Errorf("%s: the results are not in the order of the logs:\n%s", step.line, out)
+		}
+	}
 }
 
 func TestInitWarnsOfARootThatIsNoCA(t *testing.T) {

@@ -78,20 +78,20 @@ func (c *revokeCommand) byKey(ctx context.Context, chainFile string) error {
 		reason = proof.KeyCompromise
 	}
 
-	toLog := func(client *logclient.Client) error {
+	toLog := func(client *logclient.Client) (result, error) {
 		cert, err := client.Identify(ctx, certs)
 		if err != nil {
-			return noIfRefused(err)
+			return nil, noIfRefused(err)
 		}
 		request, err := proof.SignRevocation(key, cert.ID, reason)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		proofs, err := client.Revoke(ctx, certs, request)
 		if err != nil {
-			return noIfRefused(err)
+			return nil, noIfRefused(err)
 		}
-		return c.out.print(newStatusResult(cert, proofs))
+		return newStatusResult(cert, proofs), nil
 	}
 	toCommittee := func(committee *cosigning.Client, log *logclient.Client) ([]cosigning.Receipt, error) {
 		cert, err := log.Identify(ctx, certs)
@@ -134,12 +134,12 @@ func (c *revokeCommand) byCRL(ctx context.Context, args []string) (err error) {
 	}
 
 	lists := io.NewSectionReader(der, 0, size)
-	toLog := func(client *logclient.Client) error {
+	toLog := func(client *logclient.Client) (result, error) {
 		revoked, err := pushPatiently(ctx, client, lists, issuers)
 		if err != nil {
-			return noIfRefused(err)
+			return nil, noIfRefused(err)
 		}
-		return c.out.print(crlResult{Log: client.Log().URL(), Revoked: revoked})
+		return crlResult{Log: client.Log().URL(), Revoked: revoked}, nil
 	}
 	toCommittee := func(committee *cosigning.Client, _ *logclient.Client) ([]cosigning.Receipt, error) {
 		return committee.PushCRL(ctx, lists, chain.Chain(issuers).CAs().Raw()), nil
@@ -147,14 +147,19 @@ func (c *revokeCommand) byCRL(ctx context.Context, args []string) (err error) {
 	return c.everywhere(toLog, toCommittee)
 }
 
-// pushPatiently waits out Retry-After, which the HTTP client cannot do for a stream.
+// pushPatiently tries again as patientTransport does, which cannot repeat a stream.
 func pushPatiently(ctx context.Context, client *logclient.Client, lists *io.SectionReader, issuers []*x509.Certificate) (revoked int, _ error) {
 	var p patience
 	for {
 		n, err := client.PushCRL(ctx, io.NewSectionReader(lists, 0, lists.Size()), issuers)
 		revoked += n
-		answer, answered := errors.AsType[*logclient.Error](err)
-		if !answered || !p.wait(ctx, answer.StatusCode, answer.RetryAfter) {
+		var again bool
+		if answer, answered := errors.AsType[*logclient.Error](err); answered {
+			again = p.wait(ctx, answer.StatusCode, answer.RetryAfter)
+		} else {
+			again = p.waitIfCut(ctx, err)
+		}
+		if !again {
 			return revoked, err
 		}
 	}

@@ -14,9 +14,9 @@ import (
 // A delivery takes one revocation to the members of a committee. The client is that of its log.
 type delivery func(*cosigning.Client, *logclient.Client) ([]cosigning.Receipt, error)
 
-// everywhere takes a revocation to each log and to each committee. The committees are told
-// meanwhile, so that neither a log nor a member that hangs keeps it from the others.
-func (c *revokeCommand) everywhere(toLog func(*logclient.Client) error, toCommittee delivery) error {
+// everywhere takes a revocation to each log and to each committee. All are told at
+// once, so that neither a log nor a member that hangs keeps it from the others.
+func (c *revokeCommand) everywhere(toLog write, toCommittee delivery) error {
 	logs, err := c.in.logs()
 	if err != nil {
 		return err
@@ -33,7 +33,7 @@ func (c *revokeCommand) everywhere(toLog func(*logclient.Client) error, toCommit
 		log := c.in.client(logWithHint(logs, committee.Committee().LogID().Hint()))
 		wg.Go(func() { receipts[i], failures[i] = toCommittee(committee, log) })
 	}
-	outcome := eachLog(c.in, c.out, toLog)
+	outcome := writeToLogs(c.in, c.out, toLog)
 	wg.Wait()
 
 	for i, committee := range committees {
@@ -51,11 +51,14 @@ func (c *revokeCommand) everywhere(toLog func(*logclient.Client) error, toCommit
 func (c *revokeCommand) report(committee *cosigning.Client, receipts []cosigning.Receipt) error {
 	r := toldResult{Committee: committee.Committee().ID().Hint().String(), Stopped: committee.Stops(receipts)}
 	for _, receipt := range receipts {
-		member := toldMember{Name: receipt.Member.Name(), Stored: receipt.Err == nil, Relayed: receipt.Relayed}
+		member := toldMember{Name: receipt.Member.Name(), Stored: receipt.Err == nil, Older: receipt.Older, Relayed: receipt.Relayed}
 		if receipt.Err != nil {
 			member.Error = receipt.Err.Error()
 			member.Partly = refusal.IsPartial(receipt.Err)
 			c.out.warn(fmt.Errorf("cosigner %s %s: %w", member.Name, member.shortfall(), receipt.Err))
+		}
+		if receipt.Older > 0 {
+			c.out.warn(fmt.Errorf("cosigner %s passed over %d of the CRLs, since it has later ones of their CAs", member.Name, receipt.Older))
 		}
 		r.Members = append(r.Members, member)
 	}
@@ -79,6 +82,7 @@ type toldMember struct {
 	Name    string `json:"name"`
 	Stored  bool   `json:"stored"`
 	Partly  bool   `json:"partly,omitempty"` // it stored some of the CRLs, and refused others
+	Older   int    `json:"older,omitempty"`  // CRLs that it passed over for later ones
 	Relayed bool   `json:"relayed,omitempty"`
 	Error   string `json:"error,omitempty"`
 }

@@ -34,15 +34,15 @@ func (c *submitCommand) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	return eachLog(c.in, c.out, func(client *logclient.Client) error {
+	return writeToLogs(c.in, c.out, func(client *logclient.Client) (result, error) {
 		receipt, err := client.Submit(cmd.Context(), certs)
 		if err != nil {
-			return noIfRefused(err)
+			return nil, noIfRefused(err)
 		}
-		return c.out.print(submitResult{
+		return submitResult{
 			Log: client.Log().URL(), ID: receipt.ID, Index: receipt.Index, Time: receipt.Time, SCT: receipt.SCT,
 			title: certtext.Summarize(receipt.Leaf).Title(),
-		})
+		}, nil
 	})
 }
 

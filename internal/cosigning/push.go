@@ -18,6 +18,7 @@ type Receipt struct {
 	Member  *proof.Cosigner
 	Err     error // nil if it says that it has stored the revocation
 	Relayed bool  // it says that the log has the request too; never set for a CRL
+	Older   int   // CRLs that it says it passed over, since it has later ones
 }
 
 // Revoke sends a revocation request to every member, and waits for them all. The chain is in DER.
@@ -32,10 +33,13 @@ func (c *Client) Revoke(ctx context.Context, chain [][]byte, request proof.Revoc
 func (c *Client) PushCRL(ctx context.Context, lists *io.SectionReader, issuers [][]byte) []Receipt {
 	upload := time.Duration(lists.Size()/slowestUpload) * time.Second
 	return c.tellAll(func(m *member) Receipt {
-		_, err := call(ctx, m.patience+upload, func(ctx context.Context) (*api.CRLReceipt, error) {
+		out, err := call(ctx, m.patience+upload, func(ctx context.Context) (*api.CRLReceipt, error) {
 			return m.api.PushCRL(ctx, io.NewSectionReader(lists, 0, lists.Size()), issuers)
 		})
-		return Receipt{Member: m.identity, Err: err}
+		if err != nil {
+			return Receipt{Member: m.identity, Err: err}
+		}
+		return Receipt{Member: m.identity, Older: out.Older}
 	})
 }
 

@@ -71,7 +71,8 @@ type UnappliedCRL struct {
 type CRLReceipt struct {
 	CRL
 	Lists   int  `json:"lists"`
-	Revoked int  `json:"revoked"` // certificates that were current until now
+	Older   int  `json:"older,omitempty"` // of those, how many were passed over for later ones
+	Revoked int  `json:"revoked"`         // certificates that were current until now
 	Stale   bool `json:"stale"`
 }
 
