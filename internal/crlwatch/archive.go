@@ -49,6 +49,7 @@ type archive struct {
 	store   store.Store
 	catalog *catalog
 	blobs   *blobStore
+	backlog backlog // empty in a log
 	cas     *caSet
 	beside  []annex
 	logger  *slog.Logger
@@ -60,11 +61,15 @@ type archive struct {
 }
 
 func newArchive(cfg Config, c *catalog, blobs *blobStore, cas *caSet, beside ...annex) *archive {
-	return &archive{role: cfg.Role, store: cfg.Store, catalog: c, blobs: blobs, cas: cas, beside: beside, logger: cfg.Logger, seen: make(map[string]bool), limits: listLimits{
-		lists: 16384, listsPerIssuer: 2048,
-		serials: 32 << 20, serialsPerIssuer: 8 << 20,
-		delisted: 1 << 18,
-	}}
+	return &archive{
+		role: cfg.Role, store: cfg.Store, catalog: c, blobs: blobs, backlog: backlog{store: cfg.Store, logger: cfg.Logger},
+		cas: cas, beside: beside, logger: cfg.Logger, seen: make(map[string]bool),
+		limits: listLimits{
+			lists: 16384, listsPerIssuer: 2048,
+			serials: 32 << 20, serialsPerIssuer: 8 << 20,
+			delisted: 1 << 18,
+		},
+	}
 }
 
 // keep merges next with its predecessor, durably. It returns the predecessor, and the merged list
@@ -76,6 +81,11 @@ func (a *archive) keep(ctx context.Context, next *keptList) (old, kept *keptList
 	kept = merge(old, next, a.limits.delisted)
 	if err := a.checkRoom(old, kept); err != nil {
 		return old, nil, err
+	}
+	if displaced := kept.displaced.Load(); displaced != nil && a.role == RoleCosigner && kept.logMayLack() {
+		if err := a.backlog.add(ctx, displaced); err != nil {
+			return old, nil, err
+		}
 	}
 	if err := a.save(ctx, kept); err != nil {
 		return old, nil, err
@@ -165,7 +175,14 @@ func (a *archive) prune(ctx context.Context, obsolete func(*keptList) bool) erro
 		return err
 	}
 
+	waiting, err := a.backlog.records(ctx)
+	if err != nil {
+		return err
+	}
 	used := make(map[entry.Digest]bool)
+	for _, r := range waiting {
+		used[r.Hash] = true
+	}
 	for _, k := range a.catalog.all() {
 		if !obsolete(k) {
 			used[k.Hash] = true

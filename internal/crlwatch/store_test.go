@@ -140,6 +140,7 @@ type cluster struct {
 	dir      logdir.Dir
 	store    *sharedStore
 	root, ca *crltest.Cert
+	role     crlwatch.Role
 }
 
 func newCluster(t *testing.T) *cluster {
@@ -168,7 +169,7 @@ func (c *cluster) replica() replica {
 	}))
 	c.t.Cleanup(log.Close)
 	w := crltest.Must(crlwatch.Open(c.t.Context(), crlwatch.Config{
-		Log: log, Store: c.store, Roots: func() *chain.Roots { return roots }, Logger: logger, Metrics: prometheus.NewRegistry(),
+		Role: c.role, Log: log, Store: c.store, Roots: func() *chain.Roots { return roots }, Logger: logger, Metrics: prometheus.NewRegistry(),
 	}))
 	c.t.Cleanup(w.Close)
 	return replica{w, log}
@@ -177,6 +178,32 @@ func (c *cluster) replica() replica {
 func (c *cluster) push(r replica, list []byte) error {
 	_, err := r.Push(c.t.Context(), bytes.NewReader(list), c.ca.Chain.Raw())
 	return err
+}
+
+func TestACosignerKeepsADisplacedListUntilItIsOffered(t *testing.T) {
+	c := newCluster(t)
+	c.role = crlwatch.RoleCosigner
+	r := c.replica()
+	held, lifted := c.ca.CRL(c.ca.Issue("a.test")), c.ca.CRL()
+	check(t, c.push(r, held))
+	check(t, c.push(r, lifted))
+	survivesPruning := func() bool {
+		for range 2 {
+			c.Advance(2 * time.Hour)
+			check(t, r.Prune(t.Context()))
+		}
+		_, err := store.OpenBlob(t.Context(), c.store, sha256.Sum256(held))
+		return err == nil
+	}
+
+	offers := crltest.Must(r.Offers(t.Context()))
+	if len(offers) != 2 || offers[0].Hash != sha256.Sum256(held) || !survivesPruning() {
+		t.Fatalf("the offers are %v, or the first is not stored", offers)
+	}
+	check(t, r.Offered(t.Context(), offers[0]))
+	if offers := crltest.Must(r.Offers(t.Context())); len(offers) != 1 || survivesPruning() {
+		t.Errorf("afterwards the offers are %v, or the first is still stored", offers)
+	}
 }
 
 func TestReplicasShareLists(t *testing.T) {

@@ -13,14 +13,12 @@ import (
 	"crypto/x509"
 	"fmt"
 	"log/slog"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/ctstaple/ctstaple/internal/pki/chain"
-	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/store"
 )
 
@@ -118,15 +116,26 @@ func (w *Watcher) AwaitLists(ctx context.Context, c chain.Chain) (fetched, pendi
 	return fetched || readNamed, pending || namedPending
 }
 
-// Pushed returns the kept lists that no certificate points to, and that a log may therefore lack.
-// Each is a blob in the store.
-func (w *Watcher) Pushed() (lists []crl.Verified) {
+// Offers returns the lists that no certificate points to, and that a log may therefore lack, in the
+// order in which to send them.
+func (w *Watcher) Offers(ctx context.Context) ([]Offer, error) {
+	// The kept lists are read first, so that none is returned without the one that it displaced.
+	var kept []Offer
 	for _, k := range w.upkeep.catalog.all() {
-		if k.url == "" || strings.HasPrefix(k.url, namedPrefix) {
-			lists = append(lists, k.Verified)
+		if k.logMayLack() {
+			kept = append(kept, Offer{Hash: k.Hash, Signer: k.Signer})
 		}
 	}
-	return lists
+	displaced, err := w.upkeep.archive.backlog.offers(ctx)
+	return append(displaced, kept...), err
+}
+
+// Offered lets go of a displaced list, once the log has answered about it.
+func (w *Watcher) Offered(ctx context.Context, offer Offer) error {
+	if !offer.Displaced {
+		return nil
+	}
+	return w.upkeep.archive.backlog.remove(ctx, offer.Hash)
 }
 
 // Close stops the Watcher and its fetches.

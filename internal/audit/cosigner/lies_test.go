@@ -155,10 +155,7 @@ func TestALogThatIsDeafToARevocation(t *testing.T) {
 		}
 	}
 	members[0].signs(head, good, sibling)
-	tlstest.Eventually(t, "the metric", func() bool {
-		_, metrics := members[0].get("/metrics")
-		return strings.Contains(metrics, "ctstaple_cosigner_unrelayed_revocations 3\n")
-	})
+	members[0].awaitUnrelayed(3)
 
 	s.log.Intercept.Store(nil)
 	for _, c := range revoked {

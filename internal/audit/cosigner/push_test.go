@@ -2,14 +2,19 @@ package cosigner_test
 
 import (
 	"bytes"
+	"crypto/x509"
 	"fmt"
+	"math/big"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/internal/test/crltest"
 	"github.com/ctstaple/ctstaple/internal/test/testenv"
+	"github.com/ctstaple/ctstaple/internal/test/tlstest"
+	"github.com/ctstaple/ctstaple/proof"
 )
 
 func TestARefusalOfACRLNamesWhoRefuses(t *testing.T) {
@@ -56,6 +61,53 @@ func TestListsBesideARefusedOneArePromisedToo(t *testing.T) {
 	}
 	restore()
 	m.wantNoStart("an old copy, which lacks 1 of the revocations")
+}
+
+func TestListsDisplacedInAnOutageAreRelayed(t *testing.T) {
+	numbered := func(n int64) func(*x509.RevocationList) {
+		return func(l *x509.RevocationList) { l.Number = big.NewInt(n) }
+	}
+	for name, c := range map[string]struct {
+		pause   time.Duration
+		numbers [4]int64
+	}{
+		"holds lifted one by one": {pause: time.Minute, numbers: [4]int64{1, 2, 3, 4}},
+		"within one second":       {numbers: [4]int64{9, 10, 11, 12}},
+		"of one edition":          {numbers: [4]int64{1, 1, 1, 1}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newScene(t)
+			s.deafen()
+			m, good := s.member(often), s.logged("good.test")
+			m.signs(s.head(), good)
+			var listed []*crltest.Cert
+			for _, number := range c.numbers {
+				s.Advance(c.pause)
+				listed = append(listed, s.logged("example.test"))
+				check(t, m.push(s.ca.CRLWith(numbered(number), listed[len(listed)-1])))
+			}
+			m.restart()
+			m.awaitUnrelayed(len(listed))
+
+			s.log.Intercept.Store(nil)
+			m.awaitUnrelayed(0)
+			s.log.Expect(proof.Revoked, listed...)
+			s.log.Expect(proof.Current, good)
+
+			// Only the kept list is offered after the next start.
+			s.deafen()
+			m.restart()
+			m.awaitUnrelayed(1)
+		})
+	}
+}
+
+func (m *member) awaitUnrelayed(n int) {
+	m.t.Helper()
+	tlstest.Eventually(m.t, fmt.Sprint(n, " revocations to wait for the log"), func() bool {
+		_, metrics := m.get("/metrics")
+		return strings.Contains(metrics, fmt.Sprintf("ctstaple_cosigner_unrelayed_revocations %d\n", n))
+	})
 }
 
 // A log revokes by a list that it has no room for. A cosigner does not, and must not say that it has.

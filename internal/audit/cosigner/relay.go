@@ -1,6 +1,7 @@
 package cosigner
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -12,7 +13,6 @@ import (
 
 	"github.com/ctstaple/ctstaple/internal/audit/monitor"
 	"github.com/ctstaple/ctstaple/internal/crlwatch"
-	"github.com/ctstaple/ctstaple/internal/pki/crl"
 	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/store"
@@ -103,14 +103,19 @@ func (r *relay) confirm(ctx context.Context, encodedHead []byte, id proof.CertID
 }
 
 // sendList offers a list once. It is offered again only if the log gave no verdict on it.
-func (r *relay) sendList(ctx context.Context, list crl.Verified) error {
+func (r *relay) sendList(ctx context.Context, list crlwatch.Offer) error {
 	der, err := store.OpenBlob(ctx, r.store, list.Hash)
-	if err != nil {
-		return err
+	if err == nil {
+		_, err = r.log.PushCRL(ctx, der, r.families.issuersOf(list.Signer).Raw())
 	}
-	_, err = r.log.PushCRL(ctx, der, r.families.issuersOf(list.Signer).Raw())
-	if isVerdict(err) {
-		r.logger.Warn("the log refuses a CRL, which this cosigner goes by all the same", "issuer", list.Issuer(), "cause", err)
+	issuer := list.Signer.Subject.String()
+	switch {
+	case isVerdict(err):
+		r.logger.Warn("the log refuses a CRL, which this cosigner goes by all the same", "issuer", issuer, "cause", err)
+		return nil
+	case list.Displaced && (errors.Is(err, store.ErrNotFound) || errors.Is(err, store.ErrDamagedBlob)):
+		// Nobody can push it again, so it would hold back the later lists for good.
+		r.logger.Error("a superseded CRL is damaged, and will not be passed on", "issuer", issuer, "cause", err)
 		return nil
 	}
 	return err
@@ -135,6 +140,11 @@ func (r *relay) sendAll(ctx context.Context) (failure error) {
 	if err != nil {
 		return err
 	}
+	lists, err := r.crls.Offers(ctx)
+	if err != nil {
+		return err
+	}
+
 	var left int64
 	isAway := false // so that a log that hangs is waited for only once
 	try := func(send func() error) (sent bool) {
@@ -156,8 +166,12 @@ func (r *relay) sendAll(ctx context.Context) (failure error) {
 		try(func() error { return r.sendRequest(ctx, strings.TrimPrefix(key, prefixRelay)) })
 	}
 	sent := make(map[entry.Digest]bool)
-	for _, list := range r.crls.Pushed() {
+	for _, list := range lists {
 		sent[list.Hash] = r.sent[list.Hash] || try(func() error { return r.sendList(ctx, list) })
+		if sent[list.Hash] {
+			err := r.crls.Offered(ctx, list)
+			failure = cmp.Or(failure, err)
+		}
 	}
 	r.sent = sent
 	r.waiting.Store(left)
