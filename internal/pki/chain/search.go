@@ -3,6 +3,7 @@ package chain
 import (
 	"bytes"
 	"crypto/x509"
+	"errors"
 	"slices"
 	"time"
 
@@ -99,7 +100,11 @@ func checkLink(issuer, cert *x509.Certificate, isRoot bool) error {
 	if issuer.KeyUsage != 0 && issuer.KeyUsage&x509.KeyUsageCertSign == 0 {
 		return refusal.Errorf(refusal.BadChain, "the key usage of issuer %q lacks keyCertSign", issuer.Subject)
 	}
-	if err := checkIssued(issuer, cert); err != nil {
+	err := checkIssued(issuer, cert)
+	switch {
+	case errors.Is(err, x509.ErrUnsupportedAlgorithm):
+		return refusal.Errorf(refusal.BadChain, "the signature of %q on %q is of a kind that cannot be checked: %v", issuer.Subject, cert.Subject, err)
+	case err != nil:
 		return refusal.Errorf(refusal.BadChain, "%q was not issued by the known %q: %v", cert.Subject, issuer.Subject, err)
 	}
 	return nil

@@ -44,9 +44,10 @@ func upload(t *testing.T, addr, client string, length int, answers chan<- int) {
 
 func TestClientsBehindATrustedProxyAreToldApart(t *testing.T) {
 	s := newSite(t)
-	log, cosigner := testenv.FreeAddr(t), testenv.FreeAddr(t)
+	log := testenv.FreeAddr(t)
 	s.start("--listen", log, "--trusted-proxy", "127.0.0.1")
 
+	cosigner := testenv.FreeAddr(t)
 	dir := filepath.Join(t.TempDir(), "cosigner")
 	s.command(0, "cosigner", "init", "--dir", dir, "--url", "http://"+cosigner, "--log", s.dir.LogFile())
 	s.spawnCommand("cosigner", "serve", "--dir", dir, "--listen", cosigner, "--trusted-proxy", "127.0.0.1")

@@ -176,10 +176,10 @@ frontend site
 	http-request return status 200 content-type text/plain string "%s\n"
 `
 
-func (s *fileSite) startHAProxy() (master *os.Process, socket string) {
+func (s *fileSite) startHAProxy() (master *os.Process, config, socket string) {
 	socket = filepath.Join(s.dir, "admin.sock")
-	config := write(s.t, fmt.Appendf(nil, haproxyConfig, socket, s.addr, s.stapled, greeting))
-	return startServer(s.t, testenv.Program(s.t, "haproxy"), "-W", "-f", config), socket
+	config = write(s.t, fmt.Appendf(nil, haproxyConfig, socket, s.addr, s.stapled, greeting))
+	return startServer(s.t, testenv.Program(s.t, "haproxy"), "-W", "-f", config), config, socket
 }
 
 // SIGUSR2 is what "systemctl reload haproxy" sends.
@@ -187,8 +187,8 @@ func TestHAProxyReloaded(t *testing.T) {
 	testenv.NeedFull(t)
 	s := newFileSite(t)
 	s.stapleInAnOutage()
-	master, _ := s.startHAProxy()
-	s.liveThrough(fmt.Sprint("kill -USR2 ", master.Pid))
+	master, config, _ := s.startHAProxy()
+	s.liveThrough(fmt.Sprintf("%s -c -f %s && kill -USR2 %d", testenv.Program(t, "haproxy"), config, master.Pid))
 }
 
 func TestHAProxyUpdatedAtRunTime(t *testing.T) {
@@ -196,7 +196,7 @@ func TestHAProxyUpdatedAtRunTime(t *testing.T) {
 	const script = "../../../examples/haproxy/update-cert"
 	s := newFileSite(t)
 	s.stapleInAnOutage()
-	_, socket := s.startHAProxy()
+	_, _, socket := s.startHAProxy()
 	s.liveThrough(script + " " + socket + " " + s.stapled)
 
 	// A key that is ahead of its chain must fail the update, so that it is tried again.
