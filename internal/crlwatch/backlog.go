@@ -3,6 +3,7 @@ package crlwatch
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"crypto/x509"
 	"encoding/json"
 	"errors"
@@ -10,6 +11,7 @@ import (
 	"log/slog"
 	"math/big"
 	"slices"
+	"strings"
 
 	"github.com/ctstaple/ctstaple/internal/protocol/entry"
 	"github.com/ctstaple/ctstaple/internal/store"
@@ -17,7 +19,10 @@ import (
 
 const (
 	backlogPrefix = "crl/backlog/"
-	maxBacklog    = 256 // lists
+
+	// In lists. No one CA can use up the total.
+	maxBacklog          = 1024
+	maxBacklogPerSigner = 64
 )
 
 // An Offer is a list that a log may lack. It is a blob in the store.
@@ -50,12 +55,19 @@ func inOrder(a, b backlogRecord) int {
 	return cmp.Or(cmp.Compare(a.Date, b.Date), cmp.Or(a.Number, none).Cmp(cmp.Or(b.Number, none)))
 }
 
+// backlogOf returns how the keys of one CA's records begin.
+func backlogOf(signer *x509.Certificate) string {
+	return fmt.Sprintf("%s%x/", backlogPrefix, sha256.Sum256(signer.RawSubjectPublicKeyInfo))
+}
+
 func (b backlog) add(ctx context.Context, k *keptList) error {
-	keys, err := b.store.Keys(ctx, backlogPrefix)
+	all, err := b.store.Keys(ctx, backlogPrefix)
 	if err != nil {
 		return err
 	}
-	if len(keys) >= maxBacklog {
+	prefix := backlogOf(k.Signer)
+	own := slices.DeleteFunc(slices.Clone(all), func(key string) bool { return !strings.HasPrefix(key, prefix) })
+	if len(all) >= maxBacklog || len(own) >= maxBacklogPerSigner {
 		b.logger.Warn("too many superseded CRLs are waiting for the log, so this one will not be passed on", "issuer", k.Issuer(), "edition", k.Edition())
 		return nil
 	}
@@ -63,11 +75,11 @@ func (b backlog) add(ctx context.Context, k *keptList) error {
 	if err != nil {
 		return err
 	}
-	return b.store.Put(ctx, markKey(backlogPrefix, k.Hash), encoded)
+	return b.store.Put(ctx, markKey(prefix, k.Hash), encoded)
 }
 
-func (b backlog) remove(ctx context.Context, hash entry.Digest) error {
-	return b.store.Delete(ctx, markKey(backlogPrefix, hash))
+func (b backlog) remove(ctx context.Context, offer Offer) error {
+	return b.store.Delete(ctx, markKey(backlogOf(offer.Signer), offer.Hash))
 }
 
 // offers returns the oldest first, since a log refuses a list that is older than one that it has.

@@ -206,6 +206,29 @@ func TestACosignerKeepsADisplacedListUntilItIsOffered(t *testing.T) {
 	}
 }
 
+func TestOneCACannotFillACosignersBacklog(t *testing.T) {
+	const perCA = 64
+	c := newCluster(t)
+	c.role = crlwatch.RoleCosigner
+	r := c.replica()
+	for range perCA + 3 {
+		check(t, c.push(r, c.ca.CRL(c.ca.Issue("a.test"))))
+	}
+	for range 2 {
+		check(t, c.push(r, c.root.CRL(c.root.Issue("b.test"))))
+	}
+
+	displaced := make(map[string]int)
+	for _, offer := range crltest.Must(r.Offers(t.Context())) {
+		if offer.Displaced {
+			displaced[offer.Signer.Subject.CommonName]++
+		}
+	}
+	if displaced["ca"] != perCA || displaced["root"] != 1 {
+		t.Errorf("the backlog has %v", displaced)
+	}
+}
+
 func TestReplicasShareLists(t *testing.T) {
 	c := newCluster(t)
 	a, b := c.replica(), c.replica()

@@ -135,7 +135,7 @@ func (w *Watcher) Offered(ctx context.Context, offer Offer) error {
 	if !offer.Displaced {
 		return nil
 	}
-	return w.upkeep.archive.backlog.remove(ctx, offer.Hash)
+	return w.upkeep.archive.backlog.remove(ctx, offer)
 }
 
 // Close stops the Watcher and its fetches.

@@ -4,12 +4,16 @@ import (
 	"bytes"
 	"crypto/x509"
 	"fmt"
+	"io"
 	"math/big"
+	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
 
+	"github.com/ctstaple/ctstaple/internal/protocol/api"
 	"github.com/ctstaple/ctstaple/internal/protocol/refusal"
 	"github.com/ctstaple/ctstaple/internal/test/crltest"
 	"github.com/ctstaple/ctstaple/internal/test/testenv"
@@ -100,6 +104,52 @@ func TestListsDisplacedInAnOutageAreRelayed(t *testing.T) {
 			m.awaitUnrelayed(1)
 		})
 	}
+}
+
+func TestAListThatCannotGetThroughHoldsBackNoOtherCA(t *testing.T) {
+	// A proxy's 413 is final, so then the CA's own later list goes too.
+	for status, wantLeft := range map[int]int{http.StatusRequestEntityTooLarge: 0, http.StatusGatewayTimeout: 2} {
+		t.Run(strconv.Itoa(status), func(t *testing.T) {
+			s := newScene(t)
+			held, later, other := s.logged("held.test"), s.logged("later.test"), s.stray.Issue("other.test")
+			s.log.Admit(other)
+			stuck := s.ca.CRL(held)
+			s.intercept(func(w http.ResponseWriter, r *http.Request) bool {
+				body, _ := io.ReadAll(r.Body) // the log refuses one that is cut short
+				r.Body = io.NopCloser(bytes.NewReader(body))
+				isStuck := bytes.Contains(body, stuck)
+				if isStuck {
+					w.WriteHeader(status)
+				}
+				return isStuck
+			})
+			m := s.member(often)
+			m.signs(s.head(), held, other)
+
+			for _, list := range [][]byte{stuck, s.ca.CRL(later), s.stray.CRL(other)} {
+				check(t, m.push(list))
+			}
+			tlstest.Eventually(t, "the other CA's list", func() bool { return s.log.Status(other) == proof.Revoked })
+			m.awaitUnrelayed(wantLeft)
+			if overtook := s.log.Status(later) == proof.Revoked; overtook != (wantLeft == 0) {
+				t.Errorf("the later list has been sent: %t", overtook)
+			}
+		})
+	}
+}
+
+func TestAPushThatHangsCountsAsUnrelayed(t *testing.T) {
+	s := newScene(t)
+	m, c := s.member(), s.logged("example.test")
+	m.signs(s.head(), c)
+	s.intercept(func(_ http.ResponseWriter, r *http.Request) bool {
+		if r.URL.Path == api.PathCRL {
+			<-t.Context().Done()
+		}
+		return r.URL.Path == api.PathCRL
+	})
+	check(t, m.push(s.ca.CRL(c)))
+	m.awaitUnrelayed(1)
 }
 
 func (m *member) awaitUnrelayed(n int) {

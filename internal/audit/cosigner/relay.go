@@ -6,10 +6,12 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"net/http"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/ctstaple/ctstaple/internal/audit/monitor"
 	"github.com/ctstaple/ctstaple/internal/crlwatch"
@@ -21,6 +23,12 @@ import (
 
 // prefixRelay and a veto's name are the key of a request that the log has yet to take.
 const prefixRelay = "relay/"
+
+// A push to the log may take pushPatience, and a second more for each slowestPush bytes.
+const (
+	pushPatience = 30 * time.Second
+	slowestPush  = 128 << 10
+)
 
 // unconfirmed is why a revocation stays queued although the log has accepted it.
 type unconfirmed struct{ cause error }
@@ -38,7 +46,7 @@ type relay struct {
 	logger   *slog.Logger
 
 	wanted  chan struct{}         // has a value if sendAll should run soon
-	waiting atomic.Int64          // revocations that the last sendAll left over
+	waiting atomic.Int64          // revocations that the log has yet to take, as of the last sendAll
 	sent    map[entry.Digest]bool // the lists that the log has answered about in this run
 }
 
@@ -104,10 +112,7 @@ func (r *relay) confirm(ctx context.Context, encodedHead []byte, id proof.CertID
 
 // sendList offers a list once. It is offered again only if the log gave no verdict on it.
 func (r *relay) sendList(ctx context.Context, list crlwatch.Offer) error {
-	der, err := store.OpenBlob(ctx, r.store, list.Hash)
-	if err == nil {
-		_, err = r.log.PushCRL(ctx, der, r.families.issuersOf(list.Signer).Raw())
-	}
+	err := r.push(ctx, list)
 	issuer := list.Signer.Subject.String()
 	switch {
 	case isVerdict(err):
@@ -121,10 +126,40 @@ func (r *relay) sendList(ctx context.Context, list crlwatch.Offer) error {
 	return err
 }
 
-// isVerdict tells the log's refusal of one revocation from its failure to take any.
+// push gives a long list more time. A log that has kept a list goes on applying it when its sender has gone.
+func (r *relay) push(ctx context.Context, list crlwatch.Offer) error {
+	size, err := r.sizeOf(ctx, list.Hash)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, pushPatience+time.Duration(size/slowestPush)*time.Second)
+	defer cancel()
+
+	der, err := store.OpenBlob(ctx, r.store, list.Hash)
+	if err != nil {
+		return err
+	}
+	_, err = r.log.PushCRL(ctx, der, r.families.issuersOf(list.Signer).Raw())
+	return err
+}
+
+func (r *relay) sizeOf(ctx context.Context, hash entry.Digest) (int64, error) {
+	der, err := store.OpenBlob(ctx, r.store, hash)
+	if err != nil {
+		return 0, err
+	}
+	return io.Copy(io.Discard, der)
+}
+
+// isVerdict tells the refusal of one revocation from a failure to take any. A proxy's limit on size
+// is as lasting as the log's.
 func isVerdict(err error) bool {
 	answer, ok := errors.AsType[*api.Error](err)
-	return ok && answer.Refusal.Code != "" && answer.Status < http.StatusInternalServerError && answer.Status != http.StatusTooManyRequests
+	if !ok {
+		return false
+	}
+	fromLog := answer.Refusal.Code != "" && answer.Status < http.StatusInternalServerError && answer.Status != http.StatusTooManyRequests
+	return fromLog || answer.Status == http.StatusRequestEntityTooLarge
 }
 
 // isSilence reports whether the log is unlikely to take the next revocation either. One that has only
@@ -135,7 +170,7 @@ func isSilence(err error) bool {
 }
 
 // sendAll returns the first failure.
-func (r *relay) sendAll(ctx context.Context) (failure error) {
+func (r *relay) sendAll(ctx context.Context) error {
 	keys, err := r.store.Keys(ctx, prefixRelay)
 	if err != nil {
 		return err
@@ -145,35 +180,61 @@ func (r *relay) sendAll(ctx context.Context) (failure error) {
 		return err
 	}
 
-	var left int64
-	isAway := false // so that a log that hangs is waited for only once
-	try := func(send func() error) (sent bool) {
-		err := failure
-		if !isAway {
-			err = send()
-		}
-		if err != nil {
-			left++
-			isAway = isAway || isSilence(err)
-		}
-		if failure == nil {
-			failure = err
-		}
-		return err == nil
-	}
-
-	for _, key := range keys {
-		try(func() error { return r.sendRequest(ctx, strings.TrimPrefix(key, prefixRelay)) })
-	}
-	sent := make(map[entry.Digest]bool)
+	// They are counted first, since a log that hangs makes the round a long one.
+	unsent := len(keys)
 	for _, list := range lists {
-		sent[list.Hash] = r.sent[list.Hash] || try(func() error { return r.sendList(ctx, list) })
-		if sent[list.Hash] {
-			err := r.crls.Offered(ctx, list)
-			failure = cmp.Or(failure, err)
+		if !r.sent[list.Hash] {
+			unsent++
 		}
+	}
+	r.waiting.Store(int64(unsent))
+
+	requestsErr := r.sendRequests(ctx, keys)
+	listsErr := r.sendLists(ctx, lists)
+	return cmp.Or(requestsErr, listsErr)
+}
+
+// sendRequests stops at the log's first silence, so that one that hangs is waited for only once.
+func (r *relay) sendRequests(ctx context.Context, keys []string) (failure error) {
+	for _, key := range keys {
+		err := r.sendRequest(ctx, strings.TrimPrefix(key, prefixRelay))
+		if err == nil {
+			r.waiting.Add(-1)
+			continue
+		}
+		failure = cmp.Or(failure, err)
+		if isSilence(err) {
+			break
+		}
+	}
+	return failure
+}
+
+// sendLists lets a list that fails hold back only its CA's later ones, which must not overtake it.
+// If there was no answer at all, it holds back every list.
+func (r *relay) sendLists(ctx context.Context, lists []crlwatch.Offer) (failure error) {
+	sent := make(map[entry.Digest]bool)
+	heldBack := make(map[string]bool) // by the signer's key
+	isAway := false
+	for _, list := range lists {
+		signer := string(list.Signer.RawSubjectPublicKeyInfo)
+		if !r.sent[list.Hash] {
+			if isAway || heldBack[signer] {
+				continue
+			}
+			if err := r.sendList(ctx, list); err != nil {
+				_, answered := errors.AsType[*api.Error](err)
+				isAway = !answered
+				heldBack[signer] = true
+				failure = cmp.Or(failure, err)
+				continue
+			}
+			r.waiting.Add(-1)
+		}
+		sent[list.Hash] = true
+		err := r.crls.Offered(ctx, list)
+		failure = cmp.Or(failure, err)
 	}
 	r.sent = sent
-	r.waiting.Store(left)
 	return failure
 }
