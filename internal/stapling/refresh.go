@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/ctstaple/ctstaple/internal/cosigning"
@@ -36,22 +37,42 @@ type Result struct {
 	Dissent    error     // why each member outside a quorum did not sign
 }
 
-// Refresh asks each log and committee once. The result is to be served even if there is an error: one
+// Refresh asks all logs and committees at once. The result is to be served even if there is an error: one
 // that fails keeps its saved staple while that is valid, and after [ErrNotCurrent] there are no staples.
 func Refresh(ctx context.Context, req Request) (Result, error) {
+	// One proof that the certificate has ended settles it, so a log that hangs is then not waited for.
+	ctx, settle := context.WithCancel(ctx)
+	defer settle()
+	answers := make([]logAnswer, len(req.Logs))
+	var asking sync.WaitGroup
+	for i, client := range req.Logs {
+		asking.Go(func() {
+			answers[i] = refreshLog(ctx, req, client)
+			if errors.Is(answers[i].failures, ErrNotCurrent) {
+				settle()
+			}
+		})
+	}
+	asking.Wait()
+
 	var result Result
-	var failures error
-	for _, client := range req.Logs {
-		staples, err := refreshLog(ctx, req, client, &result)
-		if err != nil {
-			failures = errors.Join(failures, fmt.Errorf("%s: %w", client.Log().URL(), err))
+	var failures, ended error
+	for i, answer := range answers {
+		if answer.failures != nil {
+			err := fmt.Errorf("%s: %w", req.Logs[i].Log().URL(), answer.failures)
+			failures = errors.Join(failures, err)
+			if errors.Is(err, ErrNotCurrent) {
+				ended = errors.Join(ended, err)
+			}
 		}
-		for _, staple := range staples {
+		result.Fetched = result.Fetched || answer.fetched
+		result.Dissent = errors.Join(result.Dissent, answer.dissent)
+		for _, staple := range answer.staples {
 			failures = errors.Join(failures, result.add(staple))
 		}
 	}
-	if errors.Is(failures, ErrNotCurrent) {
-		return Result{}, failures
+	if ended != nil {
+		return Result{}, ended
 	}
 	return result, failures
 }
@@ -69,8 +90,14 @@ func (r *Result) add(staple Staple) error {
 	return nil
 }
 
-// refreshLog returns one log's staples, and notes in result what came of asking.
-func refreshLog(ctx context.Context, req Request, client *logclient.Client, result *Result) ([]Staple, error) {
+// A logAnswer is one log's part of a Result.
+type logAnswer struct {
+	staples           []Staple
+	fetched           bool
+	dissent, failures error
+}
+
+func refreshLog(ctx context.Context, req Request, client *logclient.Client) (answer logAnswer) {
 	saved := savedStaples(client.Log(), req.Saved, req.Now())
 	latest := latestOf(saved)
 	if latest != nil {
@@ -84,11 +111,11 @@ func refreshLog(ctx context.Context, req Request, client *logclient.Client, resu
 		fetched, failures = fetchProofs(ctx, client, req.Chain, cert)
 	}
 	if errors.Is(failures, ErrNotCurrent) {
-		return nil, failures
+		return logAnswer{failures: failures}
 	}
 	if fetched != nil && (latest == nil || !Supersedes(latest, fetched)) {
 		latest = fetched
-		result.Fetched = true
+		answer.fetched = true
 		if req.Compact {
 			latest.Presence = nil
 		}
@@ -106,14 +133,16 @@ func refreshLog(ctx context.Context, req Request, client *logclient.Client, resu
 	if identified && latest != nil {
 		for i, poll := range PollAll(ctx, committees, latest.Head, cert.ID, req.Chain) {
 			failures = errors.Join(failures, poll.Failure())
-			result.Dissent = errors.Join(result.Dissent, poll.Dissent())
+			answer.dissent = errors.Join(answer.dissent, poll.Dissent())
 			if poll.Cosignature != nil && cosigned[i].Proofs != latest {
 				cosigned[i] = Cosigned{Proofs: latest, Cosignature: *poll.Cosignature}
-				result.Fetched = true
+				answer.fetched = true
 			}
 		}
 	}
-	return Choose(latest, cosigned, req.Now()), failures
+	answer.staples = Choose(latest, cosigned, req.Now())
+	answer.failures = failures
+	return answer
 }
 
 // CommitteesOf returns those of committees that vouch for log.

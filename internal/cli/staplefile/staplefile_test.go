@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -164,6 +165,26 @@ func TestRevocationOutlastsTheLogThatProvedIt(t *testing.T) {
 	if err != nil || update.Staples != 2 {
 		t.Errorf("its successor has %d staples, %v", update.Staples, err)
 	}
+}
+
+func TestRevocationDoesNotWaitForAHungLog(t *testing.T) {
+	hanging := newLog(t, logtest.Config{})
+	healthy := newLog(t, logtest.Config{Sibling: hanging.Log})
+	f := newFile(t, 0, hanging, healthy)
+	cert := healthy.Issue("a.example")
+	certs := parse(t, cert)
+	_, err := f.Update(t.Context(), certs)
+	check(t, err)
+
+	hanging.hung.Store(true)
+	healthy.Revoke(cert)
+	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second) // less than a request's own limit
+	defer cancel()
+	_, err = f.Update(ctx, certs)
+	if !errors.Is(err, ErrNotCurrent) || strings.Contains(err.Error(), hanging.Identity().URL()+":") {
+		t.Errorf("got %v", err)
+	}
+	wantFile(t, f, certs, 0)
 }
 
 func TestUnwrittenStapleCarriesThroughAnOutage(t *testing.T) {
