@@ -1,6 +1,14 @@
 package cli
 
-import "github.com/ctstaple/ctstaple/logclient"
+import (
+	"fmt"
+	"time"
+
+	"github.com/ctstaple/ctstaple/logclient"
+)
+
+// nameSlowLogAfter is how long a log may hold back the results of the others unexplained.
+const nameSlowLogAfter = 5 * time.Second
 
 // eachLog calls ask for every log that the user named, whatever happens at the others. It prints
 // each failure, and returns the outcome of them all.
@@ -45,7 +53,15 @@ func writeToLogs(in *input, out *output, send write) error {
 
 	var outcome error
 	for i, log := range logs {
-		a := <-answers[i]
+		var a answer
+		select {
+		case a = <-answers[i]:
+		case <-time.After(nameSlowLogAfter):
+			if len(logs) > 1 {
+				out.warn(fmt.Errorf("%s has yet to answer; the other logs have been sent the same, and an interrupt prints their answers", log.URL()))
+			}
+			a = <-answers[i]
+		}
 		if a.err == nil {
 			a.err = out.print(a.result)
 		}

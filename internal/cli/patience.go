@@ -25,8 +25,8 @@ const (
 
 // patience decides whether one request is tried again.
 type patience struct {
-	waited time.Duration
-	tries  int
+	waited   time.Duration
+	absences int // tries that found no log
 }
 
 // wait reports whether to try again, after it has waited as long as the answer asked.
@@ -37,8 +37,10 @@ func (p *patience) wait(ctx context.Context, status int, retryAfter time.Duratio
 		retryAfter = max(retryAfter, pauseIfCut)
 	}
 	p.waited += retryAfter
-	p.tries++
-	passing := status == http.StatusTooManyRequests || absent && p.tries < maxTriesIfAbsent
+	if absent {
+		p.absences++
+	}
+	passing := status == http.StatusTooManyRequests || absent && p.absences < maxTriesIfAbsent
 	if !passing || retryAfter <= 0 || p.waited > maxWaitIfBusy {
 		return false
 	}
