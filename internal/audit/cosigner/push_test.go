@@ -8,7 +8,6 @@ import (
 	"math/big"
 	"net/http"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -107,9 +106,15 @@ func TestListsDisplacedInAnOutageAreRelayed(t *testing.T) {
 }
 
 func TestAListThatCannotGetThroughHoldsBackNoOtherCA(t *testing.T) {
-	// A proxy's 413 is final, so then the CA's own later list goes too.
-	for status, wantLeft := range map[int]int{http.StatusRequestEntityTooLarge: 0, http.StatusGatewayTimeout: 2} {
-		t.Run(strconv.Itoa(status), func(t *testing.T) {
+	for name, c := range map[string]struct {
+		stop      func(http.ResponseWriter)
+		overtaken bool // by its own CA's later list
+	}{
+		"413": {stop: func(w http.ResponseWriter) { w.WriteHeader(http.StatusRequestEntityTooLarge) }, overtaken: true},
+		"504": {stop: func(w http.ResponseWriter) { w.WriteHeader(http.StatusGatewayTimeout) }},
+		"cut": {stop: func(http.ResponseWriter) { panic(http.ErrAbortHandler) }},
+	} {
+		t.Run(name, func(t *testing.T) {
 			s := newScene(t)
 			held, later, other := s.logged("held.test"), s.logged("later.test"), s.stray.Issue("other.test")
 			s.log.Admit(other)
@@ -119,7 +124,7 @@ func TestAListThatCannotGetThroughHoldsBackNoOtherCA(t *testing.T) {
 				r.Body = io.NopCloser(bytes.NewReader(body))
 				isStuck := bytes.Contains(body, stuck)
 				if isStuck {
-					w.WriteHeader(status)
+					c.stop(w)
 				}
 				return isStuck
 			})
@@ -130,10 +135,16 @@ func TestAListThatCannotGetThroughHoldsBackNoOtherCA(t *testing.T) {
 				check(t, m.push(list))
 			}
 			tlstest.Eventually(t, "the other CA's list", func() bool { return s.log.Status(other) == proof.Revoked })
-			m.awaitUnrelayed(wantLeft)
-			if overtook := s.log.Status(later) == proof.Revoked; overtook != (wantLeft == 0) {
-				t.Errorf("the later list has been sent: %t", overtook)
+			if c.overtaken {
+				m.awaitUnrelayed(1)
+				s.log.Expect(proof.Revoked, later)
+				return
 			}
+
+			m.awaitUnrelayed(2)
+			s.log.Intercept.Store(nil)
+			m.awaitUnrelayed(0)
+			s.log.Expect(proof.Revoked, held, later)
 		})
 	}
 }

@@ -24,7 +24,8 @@ import (
 // prefixRelay and a veto's name are the key of a request that the log has yet to take.
 const prefixRelay = "relay/"
 
-// A push to the log may take pushPatience, and a second more for each slowestPush bytes.
+// A push to the log may take pushPatience, and a second more for each slowestPush bytes. The log
+// itself ends an upload that is slower.
 const (
 	pushPatience = 30 * time.Second
 	slowestPush  = 128 << 10
@@ -151,15 +152,16 @@ func (r *relay) sizeOf(ctx context.Context, hash entry.Digest) (int64, error) {
 	return io.Copy(io.Discard, der)
 }
 
-// isVerdict tells the refusal of one revocation from a failure to take any. A proxy's limit on size
-// is as lasting as the log's.
+// isVerdict tells the log's refusal of one revocation from its failure to take any.
 func isVerdict(err error) bool {
 	answer, ok := errors.AsType[*api.Error](err)
-	if !ok {
-		return false
-	}
-	fromLog := answer.Refusal.Code != "" && answer.Status < http.StatusInternalServerError && answer.Status != http.StatusTooManyRequests
-	return fromLog || answer.Status == http.StatusRequestEntityTooLarge
+	return ok && answer.Refusal.Code != "" && answer.Status < http.StatusInternalServerError && answer.Status != http.StatusTooManyRequests
+}
+
+// isTooLarge reports a proxy's limit on size, which no wait is likely to lift.
+func isTooLarge(err error) bool {
+	answer, ok := errors.AsType[*api.Error](err)
+	return ok && answer.Status == http.StatusRequestEntityTooLarge
 }
 
 // isSilence reports whether the log is unlikely to take the next revocation either. One that has only
@@ -210,22 +212,19 @@ func (r *relay) sendRequests(ctx context.Context, keys []string) (failure error)
 	return failure
 }
 
-// sendLists lets a list that fails hold back only its CA's later ones, which must not overtake it.
-// If there was no answer at all, it holds back every list.
+// sendLists lets a list that fails hold back only its CA's later ones, after which the log would
+// refuse it. One that is too large holds back none, and is still tried in each round.
 func (r *relay) sendLists(ctx context.Context, lists []crlwatch.Offer) (failure error) {
 	sent := make(map[entry.Digest]bool)
 	heldBack := make(map[string]bool) // by the signer's key
-	isAway := false
 	for _, list := range lists {
 		signer := string(list.Signer.RawSubjectPublicKeyInfo)
 		if !r.sent[list.Hash] {
-			if isAway || heldBack[signer] {
+			if heldBack[signer] {
 				continue
 			}
 			if err := r.sendList(ctx, list); err != nil {
-				_, answered := errors.AsType[*api.Error](err)
-				isAway = !answered
-				heldBack[signer] = true
+				heldBack[signer] = !isTooLarge(err)
 				failure = cmp.Or(failure, err)
 				continue
 			}
