@@ -33,22 +33,21 @@ func https(ts *testscript.TestScript, _ bool, args []string) {
 func list(ts *testscript.TestScript, ca *testca.CA, file string) {
 	cert, err := tls.LoadX509KeyPair(ts.MkAbs(file+".pem"), ts.MkAbs(file+".key"))
 	ts.Check(err)
-	now := time.Now()
-	der, err := x509.CreateRevocationList(rand.Reader, &x509.RevocationList{
-		Number: big.NewInt(now.UnixNano()), ThisUpdate: now, NextUpdate: now.Add(time.Hour),
-		RevokedCertificateEntries: []x509.RevocationListEntry{{SerialNumber: cert.Leaf.SerialNumber, RevocationTime: now}},
-	}, ca.Intermediate, ca.IntermediateKey)
-	ts.Check(err)
-	ts.Check(os.WriteFile(ts.MkAbs(file+".crl"), der, 0o644))
+	writeCRL(ts, ca, file+".crl", x509.RevocationListEntry{SerialNumber: cert.Leaf.SerialNumber, RevocationTime: time.Now()})
 }
 
 // strangerlist FILE writes an empty CRL of a CA that no log knows.
 func strangerList(ts *testscript.TestScript, _ bool, args []string) {
 	ca, err := testca.New(time.Now)
 	ts.Check(err)
+	writeCRL(ts, ca, args[0])
+}
+
+func writeCRL(ts *testscript.TestScript, ca *testca.CA, file string, revoked ...x509.RevocationListEntry) {
 	now := time.Now()
-	template := &x509.RevocationList{Number: big.NewInt(1), ThisUpdate: now, NextUpdate: now.Add(time.Hour)}
-	der, err := x509.CreateRevocationList(rand.Reader, template, ca.Intermediate, ca.IntermediateKey)
+	der, err := x509.CreateRevocationList(rand.Reader, &x509.RevocationList{
+		Number: big.NewInt(now.UnixNano()), ThisUpdate: now, NextUpdate: now.Add(time.Hour), RevokedCertificateEntries: revoked,
+	}, ca.Intermediate, ca.IntermediateKey)
 	ts.Check(err)
-	ts.Check(os.WriteFile(ts.MkAbs(args[0]), der, 0o644))
+	ts.Check(os.WriteFile(ts.MkAbs(file), der, 0o644))
 }

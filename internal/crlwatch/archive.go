@@ -82,7 +82,7 @@ func (a *archive) keep(ctx context.Context, next *keptList) (old, kept *keptList
 	if err := a.checkRoom(old, kept); err != nil {
 		return old, nil, err
 	}
-	if displaced := kept.displaced.Load(); displaced != nil && a.role == RoleCosigner && kept.logMayLack() {
+	if displaced := kept.displaced.Load(); displaced != nil && a.role == RoleCosigner && kept.isPushedOrNamed() {
 		if err := a.backlog.add(ctx, displaced); err != nil {
 			return old, nil, err
 		}

@@ -55,7 +55,7 @@ func (b *blobStore) put(ctx context.Context, digest entry.Digest, der io.Reader)
 	}
 
 	// PutBlob would leave a damaged copy as it is.
-	err := b.readThrough(ctx, digest)
+	_, err := store.CheckBlob(ctx, b.store, digest)
 	if errors.Is(err, store.ErrDamagedBlob) {
 		b.logger.Error("a stored CRL is damaged, and is being written again", "cause", err)
 		err = store.DeleteBlob(ctx, b.store, digest)
@@ -64,15 +64,6 @@ func (b *blobStore) put(ctx context.Context, digest entry.Digest, der io.Reader)
 		return err
 	}
 	return store.PutBlob(ctx, b.store, digest, der)
-}
-
-func (b *blobStore) readThrough(ctx context.Context, digest entry.Digest) error {
-	blob, err := store.OpenBlob(ctx, b.store, digest)
-	if err != nil {
-		return err
-	}
-	_, err = io.Copy(io.Discard, blob)
-	return err
 }
 
 func (b *blobStore) markAsLoose(ctx context.Context, digest entry.Digest) error {

@@ -112,7 +112,7 @@ func (r *Reporter) coverOne(c chain.Chain, i int) ([]*keptList, *gap) {
 		var kept []*keptList
 		var candidates []crl.Candidate
 		for signer, k := range r.reach.lists(c, i) {
-			if slices.Contains(urls, k.url) || othersToo && (k.url == "" || isNamed(k.url)) {
+			if slices.Contains(urls, k.url) || othersToo && k.isPushedOrNamed() {
 				kept = append(kept, k)
 				candidates = append(candidates, crl.Candidate{List: k.List, Signer: signer.cert, Assigned: isNamed(k.url)})
 			}

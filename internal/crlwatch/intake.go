@@ -54,7 +54,7 @@ func (in *Intake) Push(ctx context.Context, r io.Reader, issuers [][]byte) (*api
 		if _, unmet := errors.AsType[*unmetError](one.err); unmet && offerErr != nil {
 			one.err = in.role.refuseOffer(offerErr)
 		}
-		if _, isReplay := errors.AsType[replayError](one.err); isReplay {
+		if one.isReplay() {
 			receipt.Older++
 		}
 		receipt.Revoked += one.revoked

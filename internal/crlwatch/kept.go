@@ -43,8 +43,8 @@ func newKeptList(list crl.Verified, url string) *keptList {
 	return &keptList{Verified: list, series: list.Series(), url: url}
 }
 
-// logMayLack reports whether no certificate points a log to k.
-func (k *keptList) logMayLack() bool { return k.url == "" || isNamed(k.url) }
+// isPushedOrNamed reports whether k came by another way than a certificate's pointer to it.
+func (k *keptList) isPushedOrNamed() bool { return k.url == "" || isNamed(k.url) }
 
 func (k *keptList) serials() int { return len(k.Revoked()) + len(k.delisted) }
 

@@ -17,6 +17,11 @@ type result struct {
 	err     error
 }
 
+func (r *result) isReplay() bool {
+	_, isReplay := errors.AsType[replayError](r.err)
+	return isReplay
+}
+
 // results are those of the lists of one file or response.
 type results []*result
 
@@ -43,13 +48,12 @@ func (all results) failure() error {
 	var refused, replayed []error
 	taken := 0
 	for _, one := range all {
-		_, isReplay := errors.AsType[replayError](one.err)
 		switch {
 		case one.err == nil:
 			taken++
 		case refusal.CodeOf(one.err) == "":
 			return one.err
-		case isReplay:
+		case one.isReplay():
 			replayed = append(replayed, one.err)
 		default:
 			refused = append(refused, one.err)

@@ -122,7 +122,7 @@ func (w *Watcher) Offers(ctx context.Context) ([]Offer, error) {
 	// The kept lists are read first, so that none is returned without the one that it displaced.
 	var kept []Offer
 	for _, k := range w.upkeep.catalog.all() {
-		if k.logMayLack() {
+		if k.isPushedOrNamed() {
 			kept = append(kept, Offer{Hash: k.Hash, Signer: k.Signer})
 		}
 	}

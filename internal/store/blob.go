@@ -98,6 +98,15 @@ func DeleteBlob(ctx context.Context, s Store, digest [32]byte) error {
 	return nil
 }
 
+// CheckBlob reads a blob to its end, where damage shows, and returns its size.
+func CheckBlob(ctx context.Context, s Reader, digest [32]byte) (size int64, err error) {
+	blob, err := OpenBlob(ctx, s, digest)
+	if err != nil {
+		return 0, err
+	}
+	return io.Copy(io.Discard, blob)
+}
+
 // OpenBlob returns a reader of a blob. It checks the hash before it returns the last chunk.
 func OpenBlob(ctx context.Context, s Reader, digest [32]byte) (io.Reader, error) {
 	get := func(n int) ([]byte, error) { return s.Get(ctx, chunkKey(digest, n)) }

@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"log/slog"
 	"net/http"
 	"strings"
@@ -129,7 +128,7 @@ func (r *relay) sendList(ctx context.Context, list crlwatch.Offer) error {
 
 // push gives a long list more time. A log that has kept a list goes on applying it when its sender has gone.
 func (r *relay) push(ctx context.Context, list crlwatch.Offer) error {
-	size, err := r.sizeOf(ctx, list.Hash)
+	size, err := store.CheckBlob(ctx, r.store, list.Hash)
 	if err != nil {
 		return err
 	}
@@ -142,14 +141,6 @@ func (r *relay) push(ctx context.Context, list crlwatch.Offer) error {
 	}
 	_, err = r.log.PushCRL(ctx, der, r.families.issuersOf(list.Signer).Raw())
 	return err
-}
-
-func (r *relay) sizeOf(ctx context.Context, hash entry.Digest) (int64, error) {
-	der, err := store.OpenBlob(ctx, r.store, hash)
-	if err != nil {
-		return 0, err
-	}
-	return io.Copy(io.Discard, der)
 }
 
 // isVerdict tells the log's refusal of one revocation from its failure to take any.

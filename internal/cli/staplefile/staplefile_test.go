@@ -142,14 +142,20 @@ func TestChangeIsWrittenAtOnceHoweverYoungTheStaple(t *testing.T) {
 	wantFile(t, f, parse(t, cert), 0)
 }
 
+// stapledFile returns a file with a new certificate and each log's staple for it.
+func stapledFile(t *testing.T, logs ...*flakyLog) (*File, tls.Certificate) {
+	f := newFile(t, 0, logs...)
+	cert := logs[0].Issue("a.example")
+	_, err := f.Update(t.Context(), parse(t, cert))
+	check(t, err)
+	return f, cert
+}
+
 func TestRevocationOutlastsTheLogThatProvedIt(t *testing.T) {
 	log := newLog(t, logtest.Config{})
 	unaware := newLog(t, logtest.Config{Sibling: log.Log})
-	f := newFile(t, 0, log, unaware)
-	cert := log.Issue("a.example")
+	f, cert := stapledFile(t, log, unaware)
 	certs := parse(t, cert)
-	_, err := f.Update(t.Context(), certs)
-	check(t, err)
 
 	log.Revoke(cert)
 	for _, down := range []bool{false, true} {
@@ -170,17 +176,14 @@ func TestRevocationOutlastsTheLogThatProvedIt(t *testing.T) {
 func TestRevocationDoesNotWaitForAHungLog(t *testing.T) {
 	hanging := newLog(t, logtest.Config{})
 	healthy := newLog(t, logtest.Config{Sibling: hanging.Log})
-	f := newFile(t, 0, hanging, healthy)
-	cert := healthy.Issue("a.example")
+	f, cert := stapledFile(t, hanging, healthy)
 	certs := parse(t, cert)
-	_, err := f.Update(t.Context(), certs)
-	check(t, err)
 
 	hanging.hung.Store(true)
 	healthy.Revoke(cert)
 	ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second) // less than a request's own limit
 	defer cancel()
-	_, err = f.Update(ctx, certs)
+	_, err := f.Update(ctx, certs)
 	if !errors.Is(err, ErrNotCurrent) || strings.Contains(err.Error(), hanging.Identity().URL()+":") {
 		t.Errorf("got %v", err)
 	}
